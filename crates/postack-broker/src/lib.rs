@@ -1,0 +1,1 @@
+//! postack's use of NATS JetStream: streams, durables, publishing and pulling.

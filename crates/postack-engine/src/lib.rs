@@ -1,0 +1,1 @@
+//! The loops that postack's producer and consumer share.

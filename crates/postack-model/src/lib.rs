@@ -1,0 +1,1 @@
+//! The postack protocol without I/O: messages, envelopes and decisions.

@@ -1,0 +1,1 @@
+//! All of postack's SQL: connections, migrations and queries.

@@ -1,0 +1,1 @@
+//! Requests between services with durable answers, on PostgreSQL and NATS JetStream.
