@@ -1,1 +1,31 @@
 //! The postack protocol without I/O: messages, envelopes and decisions.
+//!
+//! Nothing here reads a clock or a socket, so a model checker can drive the very functions that run in production.
+//! Applications depend on `postack`; this crate makes no promise of its own between versions.
+
+pub mod decide;
+pub mod limits;
+pub mod text;
+pub mod wire;
+
+mod audit;
+mod envelope;
+mod error;
+mod issue;
+mod message;
+mod names;
+mod posting;
+mod status;
+mod timestamp;
+mod verdict;
+
+pub use audit::{AuditEntry, Trail};
+pub use envelope::{Envelope, Kind, Metadata};
+pub use error::{Error, ErrorKind, Result};
+pub use issue::{IssueKind, NewIssue};
+pub use message::{BadPayload, Message};
+pub use names::{Invalid, MessageId, Participant};
+pub use posting::Posting;
+pub use status::{Ack, Delivery, Processing, Side, Status};
+pub use timestamp::Timestamp;
+pub use verdict::{Reason, Verdict};
