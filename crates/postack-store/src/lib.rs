@@ -1,1 +1,29 @@
 //! All of postack's SQL: connections, migrations and queries.
+//!
+//! Every statement serves a whole batch, and keeps to what both PostgreSQL and CockroachDB document. The tables are
+//! described in `migrations/1_tables.sql`. Applications depend on `postack`; this crate makes no promise of its own
+//! between versions.
+
+pub mod inbox;
+pub mod instances;
+pub mod issues;
+pub mod operator;
+pub mod queue;
+pub mod replay;
+pub mod results;
+
+mod function;
+mod keys;
+mod link;
+mod migrate;
+mod participant;
+mod record;
+mod rows;
+mod sql;
+mod store;
+
+pub use function::{Signature, SqlType};
+pub use link::{Session, Tx, is_contention};
+pub use participant::WorkerTerms;
+pub use rows::{Lease, MessageKey};
+pub use store::{Store, StoreOptions};

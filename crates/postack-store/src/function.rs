@@ -1,0 +1,68 @@
+//! Finds the SQL function that a user names as a handler.
+
+use postack_model::{Error, ErrorKind, Result, Side};
+
+use crate::{Store, rows::read_all};
+
+/// The type of a handler's payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SqlType {
+    /// `bytea`.
+    Bytes,
+    /// `text`.
+    Text,
+    /// `jsonb`.
+    Json,
+}
+
+/// How to call a handler function.
+#[derive(Clone, Debug)]
+pub struct Signature {
+    /// Its name, quoted and with its schema.
+    pub name: String,
+    /// The type of its third argument.
+    pub payload: SqlType,
+    /// Whether it takes `message jsonb` as a fourth.
+    pub takes_message: bool,
+    /// Whether it has `OUT ok` and `OUT result`.
+    pub answers: bool,
+}
+
+const FIND: &str = "
+    SELECT quote_ident(n.nspname) || '.' || quote_ident(p.proname), p.proargtypes::TEXT,
+        coalesce('ok' = ANY (p.proargnames) AND 'result' = ANY (p.proargnames), false)
+    FROM pg_catalog.pg_proc AS p JOIN pg_catalog.pg_namespace AS n ON n.oid = p.pronamespace
+    WHERE n.nspname IN ($1, lower($1)) AND p.proname IN ($2, lower($2))";
+
+impl Store {
+    /// The function `SCHEMA.NAME`, if there is exactly one that can be a handler on `side`.
+    pub async fn signature(&self, name: &str, side: Side) -> Result<Signature> {
+        let refuse = |why: &str| Error::new(ErrorKind::Invalid, format!("the handler function {name} {why}"));
+        let (schema, function) =
+            name.split_once('.').ok_or_else(|| refuse("needs its schema: write SCHEMA.FUNCTION"))?;
+        let rows = self.run_slow(side, "look up the handler function", FIND, &[&schema, &function]).await?;
+        let found = read_all(&rows, |row| {
+            let (name, arguments, answers) = (row.get()?, row.get::<&str>()?, row.get()?);
+            // The types' fixed numbers: 17 is bytea, 25 text and 3802 jsonb.
+            let arguments: Vec<_> = arguments.split(|c: char| !c.is_ascii_digit()).filter(|n| !n.is_empty()).collect();
+            let (["25", "25", payload] | ["25", "25", payload, "3802"]) = arguments[..] else { return Ok(None) };
+            let payload = match payload {
+                "17" => SqlType::Bytes,
+                "25" => SqlType::Text,
+                "3802" => SqlType::Json,
+                _ => return Ok(None),
+            };
+            let signature = Signature { name, payload, takes_message: arguments.len() == 4, answers };
+            Ok((answers || side == Side::Outbox).then_some(signature))
+        })?;
+        match found.into_iter().flatten().collect::<Vec<_>>().as_slice() {
+            [signature] => Ok(signature.clone()),
+            [] if rows.is_empty() => Err(refuse("does not exist in this database")),
+            [] => Err(refuse(
+                "must take (producer text, id text, payload P [, message jsonb], OUT ok boolean, OUT result R), \
+                 where P and R are bytea, text or jsonb",
+            )),
+            _ => Err(refuse("is overloaded: keep only one that can be a handler")),
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Postings arrive in the inbox.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, SystemTime},
+};
+
+use postack_model::{Envelope, Result, Side, Timestamp, Trail, decide::Held};
+
+use crate::{
+    Lease, MessageKey, Store,
+    rows::{metadata_text, read_all},
+    sql::{Params, big, column, micros},
+    store::Statement,
+};
+
+/// A posting as the inbox holds it, for judging a duplicate.
+#[derive(Debug)]
+pub struct Received {
+    /// Its content and verdict.
+    pub held: Held,
+    /// Our audit entries.
+    pub trail: Trail,
+    /// The producer's.
+    pub peer_trail: Trail,
+}
+
+/// The primary key is what makes a posting's handling happen once: a pruned row stays as a tombstone, so it holds
+/// for ever. A replay is looked up first, because a conflict waits for whoever is changing the row, and that may be
+/// a worker's long transaction.
+static RECEIVE: Statement = Statement {
+    to: "record postings in the inbox",
+    sql: "INSERT INTO {box} (
+              id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at, deadline, replays,
+              inception_datum, last_datum, peer_trail, lease, due_at, step, trail
+          )
+          SELECT u.id, u.peer, u.payload, u.digest, u.message_type, u.metadata, u.order_key, u.not_before, u.expires_at,
+              u.expires_at, u.replays, coalesce(u.inception_datum, now()), coalesce(u.last_datum, u.inception_datum, now()),
+              u.peer_trail, u.lease, CASE WHEN u.lease IS NULL THEN now() ELSE (SELECT now() + $15 * {micros}) END,
+              'HANDLE', (SELECT {schema}.entry(now(), '{me}', 'received', NULL))
+          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) AS u (
+              id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at, replays,
+              inception_datum, last_datum, peer_trail, lease
+          )
+          WHERE u.replays = 0 OR NOT EXISTS (SELECT 1 FROM {box} AS m WHERE {same})
+          ON CONFLICT (id, peer) DO NOTHING RETURNING id, peer, now()",
+};
+
+static LOAD: Statement = Statement {
+    to: "load postings from the inbox",
+    sql: "SELECT m.id, m.peer,
+              CASE WHEN m.pruned THEN m.digest
+                  ELSE {schema}.content_digest('{me}', m.message_type, m.order_key, m.payload) END,
+              m.processing, m.answer, m.reason, m.pruned, m.trail, m.peer_trail
+          FROM unnest($1, $2) AS u (id, peer) JOIN {box} AS m ON {same}",
+};
+
+/// This only adds to the story, so it is not worth waiting for a locked row, nor disturbing a running handler.
+static NOTE_REPLAYS: Statement = Statement {
+    to: "note replays in the inbox",
+    sql: "WITH free AS MATERIALIZED (
+              SELECT u.* FROM unnest($1, $2, $3, $4, $5) AS u (id, peer, replays, last_datum, peer_trail)
+              JOIN {box} AS m ON {same} WHERE m.replays < u.replays AND NOT m.pruned
+              AND (m.lease IS NULL OR m.settled_at IS NOT NULL) FOR UPDATE OF m SKIP LOCKED
+          )
+          UPDATE {box} AS m
+          SET replays = u.replays, last_datum = coalesce(u.last_datum, now()), peer_trail = u.peer_trail
+          FROM free AS u WHERE {same}",
+};
+
+impl Store {
+    /// Records the postings that are new, each already under its lease if it has one. They must be distinct and in
+    /// key order. Returns the new ones' keys in that order, and the database's time.
+    pub async fn receive(
+        &self,
+        batch: &[(&Envelope, Option<Lease>)],
+        term: Duration,
+    ) -> Result<Vec<(MessageKey, Timestamp)>> {
+        let time = |pick: fn(&Envelope) -> Option<Timestamp>| {
+            column(batch, |(posting, _)| pick(posting).map(SystemTime::from))
+        };
+        let params: Params = &[
+            &column(batch, |(posting, _)| posting.id.as_str()),
+            &column(batch, |(posting, _)| posting.producer.as_str()),
+            &column(batch, |(posting, _)| posting.payload.as_slice()),
+            &column(batch, |(posting, _)| posting.digest.as_deref()),
+            &column(batch, |(posting, _)| posting.message_type.as_deref()),
+            &column(batch, |(posting, _)| metadata_text(&posting.metadata)),
+            &column(batch, |(posting, _)| posting.key.as_deref()),
+            &time(|posting| posting.not_before),
+            &time(|posting| posting.expires_at),
+            &column(batch, |(posting, _)| big(posting.replays)),
+            &time(|posting| posting.inception_datum),
+            &time(|posting| posting.last_datum),
+            &column(batch, |(posting, _)| posting.audit.as_str()),
+            &column(batch, |(_, lease)| lease.map(|lease| lease.0)),
+            &micros(term),
+        ];
+        read_all(&self.run(Side::Inbox, &RECEIVE, params).await?, |row| Ok((row.key()?, row.time()?)))
+    }
+
+    /// What the inbox holds under these postings' identities.
+    pub async fn load_received(&self, postings: &[Envelope]) -> Result<HashMap<MessageKey, Received>> {
+        let ids = column(postings, |posting| posting.id.as_str());
+        let peers = column(postings, |posting| posting.producer.as_str());
+        let received = read_all(&self.run(Side::Inbox, &LOAD, &[&ids, &peers]).await?, |row| {
+            let (key, content_digest, processing) = (row.key()?, row.get()?, row.parse()?);
+            let held = Held { peer: key.peer.clone(), content_digest, verdict: row.verdict(processing)? };
+            Ok((key, Received { held, trail: row.trail()?, peer_trail: row.trail()? }))
+        })?;
+        Ok(received.into_iter().collect())
+    }
+
+    /// Stores what replays tell: their count, their time, and the producer's entries as merged.
+    pub async fn note_replays(&self, batch: &[(&Envelope, Trail)]) -> Result<()> {
+        let params: Params = &[
+            &column(batch, |(replay, _)| replay.id.as_str()),
+            &column(batch, |(replay, _)| replay.producer.as_str()),
+            &column(batch, |(replay, _)| big(replay.replays)),
+            &column(batch, |(replay, _)| replay.last_datum.map(SystemTime::from)),
+            &column(batch, |(_, merged)| merged.as_str()),
+        ];
+        self.run(Side::Inbox, &NOTE_REPLAYS, params).await.map(drop)
+    }
+}

@@ -1,0 +1,141 @@
+//! An operator's actions. Each applies only to rows that are still fit for it when it is written.
+
+use postack_model::{Result, Side, limits, text::one_line};
+
+use super::{Filter, Summary};
+use crate::{Store, rows::in_key_order};
+
+/// What an operator can do to messages. Each goes into their audit trail.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Action {
+    /// Publishes pending postings again. It takes settled ones too, for a consumer that was restored from a backup,
+    /// if the filter names them: by id, by verdict, or since a time.
+    Replay,
+    /// Gives dead letters on either side a fresh set of attempts.
+    Redrive,
+    /// Ends dead letters. A posting that its handler could not handle, or that the broker could never take, is
+    /// `REJECTED` as `abandoned`; a verdict that the result handler could not handle is left unhandled.
+    Reject,
+    /// Withdraws postings that were never claimed. They are `REJECTED` as `cancelled`.
+    Cancel,
+}
+
+/// For which rows, what changes, and the audit entry's action.
+struct Rule {
+    fits: &'static str,
+    set: &'static str,
+    noted_as: &'static str,
+}
+
+const DEAD: &str = "m.step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')";
+
+macro_rules! redrive {
+    ($also:literal) => {
+        concat!(
+            "step = CASE WHEN m.step = 'DEAD_PUBLISH' THEN 'PUBLISH' ELSE 'HANDLE' END, lane = '', due_at = now(),
+             attempts = CASE WHEN m.step = 'DEAD_PUBLISH' THEN m.attempts ELSE 0 END, lapses = 0, retry_count = 0,
+             last_error = NULL",
+            $also
+        )
+    };
+}
+
+macro_rules! withdraw {
+    ($reason:literal) => {
+        concat!(
+            "{settled}, processing = 'REJECTED', answer = ''::BYTEA, reason = '", $reason, "',
+             lane = (SELECT CASE WHEN p.handles_results THEN '' ELSE 'REJECTED' END FROM {schema}.participant AS p WHERE p.one)"
+        )
+    };
+}
+
+impl Action {
+    fn rules(self, side: Side, filter: &Filter) -> Vec<Rule> {
+        let rule = |fits, set, noted_as| Rule { fits, set, noted_as };
+        match (self, side) {
+            (Self::Replay, Side::Outbox) => vec![rule(
+                if filter.names_settled() {
+                    "(m.step = 'AWAIT' OR m.ack = 'ACKED_RESULT' AND m.step IN ('DONE', 'HANDLE', 'DEAD_HANDLE'))"
+                } else {
+                    "m.step = 'AWAIT'"
+                },
+                "step = 'PUBLISH', lane = '', due_at = now(), lease = NULL, retry_count = 0, replays = m.replays + 1,
+                 last_datum = now()",
+                "replayed",
+            )],
+            (Self::Redrive, Side::Outbox) => vec![rule(DEAD, redrive!(""), "redriven")],
+            // After an attempt outside the database only another attempt can tell the verdict, so an operator who asks
+            // for one overrules the deadline.
+            (Self::Redrive, Side::Inbox) => vec![rule(
+                DEAD,
+                redrive!(", deadline = CASE WHEN m.step = 'DEAD_HANDLE' AND NOT m.began_outside THEN m.expires_at END"),
+                "redriven",
+            )],
+            (Self::Reject, Side::Outbox) => vec![
+                rule(
+                    "m.step = 'DEAD_HANDLE'",
+                    "step = 'DONE', lane = m.processing, due_at = m.settled_at, handling = 'ABANDONED'",
+                    "result_abandoned",
+                ),
+                // If any copy may have reached the consumer, the verdict is the consumer's to give.
+                rule(
+                    "m.step = 'DEAD_PUBLISH' AND m.ack = 'NACKED' AND NOT m.may_be_out",
+                    withdraw!("abandoned"),
+                    "abandoned",
+                ),
+            ],
+            (Self::Reject, Side::Inbox) => vec![rule(
+                "m.step = 'DEAD_HANDLE'",
+                "processing = 'REJECTED', answer = ''::BYTEA, reason = 'abandoned', settled_at = now(),
+                 step = 'PUBLISH', lane = '', due_at = now()",
+                "abandoned",
+            )],
+            (Self::Cancel, Side::Outbox) => vec![rule(
+                "m.step IN ('TURN', 'PUBLISH') AND m.claimed_at IS NULL AND m.processing = 'PENDING'",
+                withdraw!("cancelled"),
+                "cancelled",
+            )],
+            (Self::Replay | Self::Cancel, Side::Inbox) => Vec::new(),
+        }
+    }
+}
+
+impl Store {
+    /// How many matches `action` would apply to now.
+    pub async fn count_fit(&self, action: Action, filter: &Filter) -> Result<u64> {
+        let mut count = 0;
+        for side in filter.sides() {
+            for rule in action.rules(side, filter) {
+                count += self.count_where(side, filter, rule.fits).await?;
+            }
+        }
+        Ok(count)
+    }
+
+    /// Applies `action` to the matches that are fit for it, in small transactions, and returns how many.
+    pub async fn act(&self, action: Action, filter: &Filter, note: &str) -> Result<u64> {
+        const PAGE: usize = 10_000;
+        let (mut count, note) = (0, Some(one_line(note, limits::DETAIL)).filter(|note| !note.is_empty()));
+        for side in filter.sides() {
+            for Rule { fits, set, noted_as } in action.rules(side, filter) {
+                let sql = format!(
+                    "UPDATE {{box}} AS m SET {set},
+                         trail = {{schema}}.noted(m.trail, {{schema}}.entry(now(), '{{me}}', '{noted_as}', $3))
+                     FROM unnest($1, $2) AS u (id, peer) WHERE {{same}} AND coalesce({fits}, false) RETURNING m.replays"
+                );
+                let mut page = self.list_where(side, filter, fits, PAGE).await?;
+                while let Some(last) = page.last() {
+                    for batch in page.rchunks(500) {
+                        let mut keys: Vec<_> = batch.iter().map(Summary::message_key).collect();
+                        let (ids, peers) = in_key_order(&mut keys, |key| key);
+                        count +=
+                            self.run_slow(side, "change messages", &sql, &[&ids, &peers, &note]).await?.len() as u64;
+                    }
+                    page = self.list_where(side, &filter.clone().after(last.cursor()), fits, PAGE).await?;
+                }
+            }
+        }
+        Ok(count)
+    }
+}

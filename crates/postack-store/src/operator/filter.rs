@@ -1,0 +1,198 @@
+//! Which messages an operator means.
+
+use std::{
+    fmt,
+    str::FromStr,
+    time::{Duration, SystemTime},
+};
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use postack_model::{Delivery, Error, ErrorKind, MessageId, Participant, Processing, Side, Timestamp};
+
+use crate::{
+    MessageKey,
+    sql::{Param, micros},
+};
+
+/// Which messages to list or act on. The default is all of them; each setter narrows it.
+///
+/// A message's time is that of its verdict, or of its posting while it has none.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Filter {
+    side: Option<Side>,
+    ids: Vec<MessageId>,
+    peer: Option<Participant>,
+    message_type: Option<String>,
+    key: Option<String>,
+    processing: Option<Processing>,
+    delivery: Option<Delivery>,
+    older_than: Option<Duration>,
+    since: Option<Timestamp>,
+    after: Option<Cursor>,
+}
+
+/// A place in a list. As text it is opaque, and safe in a URL.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cursor {
+    pub(super) at: Timestamp,
+    pub(super) side: Side,
+    pub(super) key: MessageKey,
+}
+
+impl Filter {
+    /// Every message.
+    pub fn all() -> Self {
+        Self::default()
+    }
+
+    /// Only on this side.
+    pub fn side(self, side: Side) -> Self {
+        Self { side: Some(side), ..self }
+    }
+
+    /// Only with this id, or another that was given this way.
+    pub fn id(mut self, id: MessageId) -> Self {
+        self.ids.push(id);
+        self
+    }
+
+    /// Only to or from this participant.
+    pub fn peer(self, peer: Participant) -> Self {
+        Self { peer: Some(peer), ..self }
+    }
+
+    /// Only of this `type`.
+    pub fn message_type(self, name: impl Into<String>) -> Self {
+        Self { message_type: Some(name.into()), ..self }
+    }
+
+    /// Only with this ordering key.
+    pub fn key(self, key: impl Into<String>) -> Self {
+        Self { key: Some(key.into()), ..self }
+    }
+
+    /// Only pending ones, or only those with this verdict.
+    pub fn processing(self, processing: Processing) -> Self {
+        Self { processing: Some(processing), ..self }
+    }
+
+    /// Only at this stage of delivery.
+    pub fn delivery(self, delivery: Delivery) -> Self {
+        Self { delivery: Some(delivery), ..self }
+    }
+
+    /// Only those whose time is further back than this.
+    pub fn older_than(self, age: Duration) -> Self {
+        Self { older_than: Some(age), ..self }
+    }
+
+    /// Only those whose time is this or later.
+    pub fn since(self, time: impl Into<Timestamp>) -> Self {
+        Self { since: Some(time.into()), ..self }
+    }
+
+    /// Only those that a list has after this place.
+    pub fn after(self, cursor: Cursor) -> Self {
+        Self { after: Some(cursor), ..self }
+    }
+
+    pub(super) fn sides(&self) -> impl Iterator<Item = Side> + use<> {
+        let only = self.side;
+        [Side::Outbox, Side::Inbox].into_iter().filter(move |&side| only.is_none_or(|only| only == side))
+    }
+
+    /// Whether it reaches for settled postings in so many words, as replaying them must.
+    pub(super) fn names_settled(&self) -> bool {
+        self.since.is_some() || !self.ids.is_empty() || self.processing.is_some_and(|p| p != Processing::Pending)
+    }
+
+    /// The filter as SQL. Each part is an index range; together they hold every match once.
+    pub(super) fn parts(&self, side: Side, also: &str) -> Parts {
+        const UNFINISHED: &str = "m.step IN ('TURN', 'PUBLISH', 'AWAIT', 'HANDLE', 'DEAD_PUBLISH', 'DEAD_HANDLE')";
+        const TIME: &str = "coalesce(m.settled_at, m.inception_datum)";
+        let mut params = Vec::new();
+        let mut bind = |value: Box<dyn Param + Send>| {
+            params.push(value);
+            format!("${}", params.len())
+        };
+        let mut all = vec![also.to_owned()];
+        for (column, value) in [
+            ("m.peer", self.peer.as_ref().map(Participant::as_str)),
+            ("m.message_type", self.message_type.as_deref()),
+            ("m.order_key", self.key.as_deref()),
+            ("m.processing", self.processing.map(Processing::as_str)),
+            ("{schema}.delivery(m.step, m.lease, m.last_error)", self.delivery.map(Delivery::as_str)),
+        ] {
+            // No stored text holds NUL, and the server would refuse to look for it.
+            all.extend(value.map(|value| format!("{column} = {}", bind(Box::new(value.replace('\0', "\u{1}"))))));
+        }
+        all.extend(
+            self.older_than.map(|age| format!("{{time}} < now() - {} * {{micros}}", bind(Box::new(micros(age))))),
+        );
+        all.extend(self.since.map(|time| format!("{{time}} >= {}", bind(Box::new(SystemTime::from(time))))));
+        if let Some(Cursor { at, side: its_side, key }) = &self.after {
+            let at = bind(Box::new(SystemTime::from(*at)));
+            all.push(match side.cmp(its_side) {
+                std::cmp::Ordering::Less => format!("{{time}} <= {at}"),
+                std::cmp::Ordering::Greater => format!("{{time}} < {at}"),
+                std::cmp::Ordering::Equal => {
+                    let (id, peer) = (bind(Box::new(key.id.to_string())), bind(Box::new(key.peer.to_string())));
+                    format!("{{time}} <= {at} AND ({{time}} < {at} OR (m.id, m.peer) < ({id}, {peer}))")
+                }
+            });
+        }
+        let mut ranges = Vec::new();
+        if !self.ids.is_empty() {
+            let ids = bind(Box::new(self.ids.iter().map(MessageId::to_string).collect::<Vec<_>>()));
+            ranges.push((format!("m.id = ANY ({ids}) AND m.step || '' <> 'PRUNED'"), TIME));
+        } else if self.delivery == Some(Delivery::DeadLetter) {
+            ranges.push(("m.step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')".to_owned(), TIME));
+        } else {
+            ranges.push((UNFINISHED.to_owned(), TIME));
+            for verdict in [Processing::Ok, Processing::Rejected] {
+                if self.processing.is_none_or(|p| p == verdict) && self.delivery.is_none_or(|d| d == Delivery::Sent) {
+                    ranges.push((format!("m.step = 'DONE' AND m.lane = '{verdict}'"), "m.due_at"));
+                }
+            }
+        }
+        let all = all.join(" AND ");
+        let ranges =
+            ranges.into_iter().map(|(range, time)| (format!("{range} AND {}", all.replace("{time}", time)), time));
+        Parts { ranges: ranges.collect(), params }
+    }
+}
+
+pub(super) struct Parts {
+    /// Conditions on `m`, each with the expression for its rows' time.
+    pub(super) ranges: Vec<(String, &'static str)>,
+    params: Vec<Box<dyn Param + Send>>,
+}
+
+impl Parts {
+    pub(super) fn params(&self) -> Vec<&dyn Param> {
+        self.params.iter().map(|param| &**param as _).collect()
+    }
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { at, side, key } = self;
+        f.write_str(&BASE64_URL_SAFE_NO_PAD.encode(format!("{at} {side} {} {}", key.peer, key.id)))
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let read = || {
+            let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(text).ok()?).ok()?;
+            let mut words = text.splitn(4, ' ');
+            let (at, side, peer) =
+                (words.next()?.parse().ok()?, words.next()?.parse().ok()?, words.next()?.parse().ok()?);
+            Some(Self { at, side, key: MessageKey { id: words.next()?.parse().ok()?, peer } })
+        };
+        read().ok_or_else(|| Error::new(ErrorKind::Invalid, "this is not a cursor that a list gave"))
+    }
+}

@@ -1,0 +1,68 @@
+//! Settings that hold for all of a participant's instances and SQL callers.
+
+use std::{sync::atomic::Ordering, time::Duration};
+
+use postack_model::{Result, Side, decide::Policy};
+
+use crate::{
+    Store,
+    rows::read_first,
+    sql::{big, micros},
+    store::Statement,
+};
+
+/// The terms on which `take`, `renew` and `fail` serve workers.
+#[derive(Clone, Copy, Debug)]
+pub struct WorkerTerms {
+    /// How long a worker has a posting to itself.
+    pub lease: Duration,
+    /// Its retries.
+    pub policy: Policy,
+}
+
+impl Store {
+    /// The payload limit, as last read.
+    pub fn max_payload(&self) -> usize {
+        self.0.max_payload.load(Ordering::Relaxed)
+    }
+
+    /// Stores the payload limit if one is given, and reads it.
+    pub async fn set_max_payload(&self, limit: Option<usize>) -> Result<()> {
+        static READ: Statement =
+            Statement { to: "read the payload limit", sql: "SELECT max_payload FROM {schema}.participant WHERE one" };
+        static WRITE: Statement = Statement {
+            to: "store the payload limit",
+            sql: "UPDATE {schema}.participant SET max_payload = $1 WHERE one RETURNING max_payload",
+        };
+        let rows = match limit {
+            Some(limit) => self.run(Side::Outbox, &WRITE, &[&big(limit)]).await?,
+            None => self.run(Side::Outbox, &READ, &[]).await?,
+        };
+        if let Some(limit) = read_first(&rows, |row| row.count())? {
+            self.0.max_payload.store(limit, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Whether verdicts are queued for a result handler, after changing that if `set` says so.
+    pub async fn handles_results(&self, set: Option<bool>) -> Result<bool> {
+        static SET: Statement = Statement {
+            to: "note the result handler",
+            sql: "UPDATE {schema}.participant SET handles_results = coalesce($1, handles_results) WHERE one
+                  RETURNING handles_results",
+        };
+        Ok(read_first(&self.run(Side::Outbox, &SET, &[&set]).await?, |row| row.get())?.unwrap_or_default())
+    }
+
+    /// Stores the terms for workers.
+    pub async fn set_worker_terms(&self, terms: WorkerTerms) -> Result<()> {
+        static SET: Statement = Statement {
+            to: "store the terms for workers",
+            sql: "UPDATE {schema}.participant
+                  SET lease = $1 * {micros}, retry_base = $2 * {micros}, max_attempts = $3 WHERE one",
+        };
+        let WorkerTerms { lease, policy } = terms;
+        self.run(Side::Inbox, &SET, &[&micros(lease), &micros(policy.retry_base), &big(policy.max_attempts)]).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,163 @@
+//! Leases: taking and giving back.
+
+use std::time::{Duration, SystemTime};
+
+use postack_model::{Envelope, Participant, Result, Side, Timestamp, Verdict, decide::Tries};
+
+use crate::{
+    Lease, MessageKey, Store,
+    rows::{in_key_order, read_all, read_first},
+    sql::{big, micros},
+    store::Statement,
+};
+
+/// A queue that can be claimed from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step<'a> {
+    /// What is due to be published.
+    Publish,
+    /// The same, set aside because this peer's subject was full.
+    PublishTo(&'a Participant),
+    /// What is due for a handler.
+    Handle,
+    /// What waits for the consumer's handler, and is past its deadline.
+    Expire,
+}
+
+/// What to claim.
+#[derive(Clone, Copy, Debug)]
+pub struct Claim<'a> {
+    /// From which queue.
+    pub step: Step<'a>,
+    /// Under which number.
+    pub lease: Lease,
+    /// For how long.
+    pub term: Duration,
+    /// At most this many rows.
+    pub rows: usize,
+    /// No further row once their payloads reach this size.
+    pub bytes: usize,
+    /// Nothing that was due before this.
+    pub from: Timestamp,
+}
+
+/// A message under our lease.
+#[derive(Debug)]
+pub struct Claimed {
+    /// The posting, with our own audit entries.
+    pub posting: Envelope,
+    /// Its verdict, if it has one.
+    pub verdict: Option<Verdict>,
+    /// How its handler has fared.
+    pub tries: Tries,
+    /// How often publishing it has been retried.
+    pub retry_count: u32,
+    /// When it had become due.
+    pub was_due: Timestamp,
+    /// The database's time.
+    pub now: Timestamp,
+}
+
+/// The rows are picked in a materialized CTE because a subquery could be run again, and take more than its limit.
+/// A row that still has a lease when it is due has outlived its holder.
+macro_rules! claim {
+    ($due:literal, $set:literal) => {
+        Statement {
+            to: "claim messages",
+            sql: concat!(
+                "WITH due AS MATERIALIZED (
+                    SELECT m.id, m.peer, m.due_at, octet_length(m.payload) + coalesce(octet_length(m.answer), 0) AS size
+                    FROM {box} AS m WHERE ", $due, " LIMIT $4 FOR UPDATE SKIP LOCKED
+                ), u AS (
+                    SELECT id, peer, due_at, sum(size) OVER (ROWS UNBOUNDED PRECEDING) - size AS bytes_before FROM due
+                )
+                UPDATE {box} AS m SET lease = $1, due_at = now() + $2 * {micros}", $set, "
+                FROM u WHERE {same} AND u.bytes_before < $3
+                RETURNING {message}, m.attempts, m.lapses, {deadline}, {began_outside}, m.retry_count, u.due_at, now()"
+            ),
+        }
+    };
+}
+
+static CLAIM_POSTINGS: Statement = claim!(
+    "m.step = 'PUBLISH' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() ORDER BY m.due_at",
+    ", claimed_at = now(), may_be_out = m.may_be_out OR m.lease IS NOT NULL"
+);
+static CLAIM_RESULTS: Statement =
+    claim!("m.step = 'PUBLISH' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() ORDER BY m.due_at", "");
+static CLAIM_TO_HANDLE: Statement = claim!(
+    "m.step = 'HANDLE' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() AND {not_renewed} ORDER BY m.due_at",
+    ", lapses = m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END"
+);
+static CLAIM_EXPIRED: Statement =
+    claim!("m.deadline <= now() AND (m.lease IS NULL OR m.due_at <= now()) AND {not_renewed} ORDER BY m.deadline", "");
+
+static RELEASE: Statement = Statement {
+    to: "give back a lease",
+    sql: "UPDATE {box} AS m SET lease = NULL, due_at = now(), lapses = m.lapses + $4, attempts = m.attempts - $5
+          FROM unnest($1, $2) AS u (id, peer) WHERE {same} AND m.lease = $3",
+};
+
+static NEXT_LANE: Statement = Statement {
+    to: "list the peers",
+    sql: "SELECT lane FROM {box} WHERE step = $1 AND lane > $2 ORDER BY lane LIMIT 1",
+};
+
+impl Store {
+    /// Claims what is due, oldest first. An empty claim does not prove that nothing is.
+    pub async fn claim(&self, side: Side, claim: Claim<'_>) -> Result<Vec<Claimed>> {
+        let publish = if side == Side::Outbox { &CLAIM_POSTINGS } else { &CLAIM_RESULTS };
+        let (statement, lane, used) = match claim.step {
+            Step::Publish => (publish, "", 6),
+            Step::PublishTo(peer) => (publish, peer.as_str(), 6),
+            Step::Handle => (&CLAIM_TO_HANDLE, "", 6),
+            Step::Expire => (&CLAIM_EXPIRED, "", 4),
+        };
+        let (term, from) = (micros(claim.term), SystemTime::from(claim.from));
+        let params: [&dyn crate::sql::Param; 6] =
+            [&claim.lease.0, &term, &big(claim.bytes), &big(claim.rows), &lane, &from];
+        read_all(&self.run(side, statement, &params[..used]).await?, |row| {
+            let (posting, verdict) = row.stored(self.me(), side)?;
+            let tries = Tries {
+                attempts: row.count()?,
+                lapses: row.count()?,
+                deadline: row.maybe_time()?,
+                began_outside: row.get()?,
+            };
+            Ok(Claimed { posting, verdict, tries, retry_count: row.count()?, was_due: row.time()?, now: row.time()? })
+        })
+    }
+
+    /// Makes rows due at once, at whatever step they have reached. That also resolves a commit whose outcome is
+    /// unknown: the next claim finds the row still to be handled, or with its result to be published.
+    ///
+    /// `lapsed` counts this as a lease that ran out; `refund` takes back an attempt that was counted in advance.
+    pub async fn release(
+        &self,
+        side: Side,
+        mut keys: Vec<MessageKey>,
+        lease: Lease,
+        lapsed: bool,
+        refund: bool,
+    ) -> Result<()> {
+        let (ids, peers) = in_key_order(&mut keys, |key| key);
+        self.run(side, &RELEASE, &[&ids, &peers, &lease.0, &i64::from(lapsed), &i64::from(refund)]).await.map(drop)
+    }
+
+    /// The peers whose messages are set aside because their subject was full.
+    pub async fn blocked_peers(&self, side: Side) -> Result<Vec<Participant>> {
+        self.lanes(side, "PUBLISH").await
+    }
+
+    /// One index probe per lane, however long the lanes are.
+    pub(crate) async fn lanes(&self, side: Side, step: &str) -> Result<Vec<Participant>> {
+        let mut lanes: Vec<Participant> = Vec::new();
+        loop {
+            let after = lanes.last().map_or("", Participant::as_str);
+            match read_first(&self.run(side, &NEXT_LANE, &[&step, &after]).await?, |row| row.parse())? {
+                Some(lane) => lanes.push(lane),
+                None => return Ok(lanes),
+            }
+        }
+    }
+}

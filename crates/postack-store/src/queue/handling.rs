@@ -1,0 +1,220 @@
+//! What became of a handler's attempt. Every write here is fenced by the lease.
+
+use std::{collections::HashMap, time::Duration};
+
+use postack_model::{
+    Error, ErrorKind, Reason, Result, Side, Trail, Verdict, decide::AfterFailure, limits, text::one_line,
+};
+
+use crate::{
+    Lease, MessageKey, Store, Tx,
+    link::is_lease_lost,
+    rows::{in_key_order, read_all},
+    sql::{Dialect, Params, big, column, micros},
+    store::Statement,
+};
+
+/// A handler has finished with a message.
+#[derive(Debug)]
+pub struct Outcome<'a> {
+    /// Which.
+    pub key: &'a MessageKey,
+    /// The lease under which it ran.
+    pub lease: Lease,
+    /// The attempts made, counting this one.
+    pub attempts: u32,
+    /// The verdict. A result handler's is not stored.
+    pub verdict: &'a Verdict,
+    /// What led postack itself to reject it.
+    pub cause: Option<&'a str>,
+}
+
+/// A dead letter that has not been logged yet.
+#[derive(Debug)]
+pub struct DeadLetter {
+    /// Which.
+    pub key: MessageKey,
+    /// Its last error.
+    pub error: String,
+}
+
+/// A lost lease raises, so that COMMIT can follow without waiting for the answer. (A row that is not there would not
+/// raise, but inbox rows are never deleted.) The lease is kept, for publishing the result.
+static STORE_VERDICTS: Statement = Statement {
+    to: "store the verdict",
+    sql: "UPDATE {box} AS m SET
+              processing = CASE WHEN m.lease = u.lease AND m.settled_at IS NULL
+                  THEN u.processing ELSE {schema}.lease_lost() END,
+              answer = u.answer, reason = u.reason, attempts = u.attempts, settled_at = statement_timestamp(),
+              last_error = CASE WHEN u.reason IS NOT NULL THEN coalesce(u.cause, m.last_error) END,
+              step = 'PUBLISH', due_at = statement_timestamp() + $9 * {micros}, deadline = NULL,
+              trail = {schema}.noted(m.trail, {schema}.entry(statement_timestamp(), '{me}',
+                  coalesce(u.reason, 'handled'), CASE WHEN u.reason IS NULL THEN u.processing ELSE u.cause END))
+          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8) AS u (id, peer, lease, attempts, processing, answer, reason, cause)
+          WHERE {same}
+          RETURNING m.id, m.peer, m.trail",
+};
+
+static RESULTS_HANDLED: Statement = Statement {
+    to: "mark the result as handled",
+    sql: "UPDATE {box} AS m SET
+              handling = 'DONE', attempts = u.attempts, last_error = NULL, lease = NULL,
+              step = 'DONE', lane = m.processing, due_at = m.settled_at,
+              trail = {schema}.noted(m.trail, (SELECT {schema}.entry(statement_timestamp(), '{me}', 'result_handled', NULL)))
+          FROM unnest($1, $2, $3, $4) AS u (id, peer, lease, attempts) WHERE {same} AND m.lease = u.lease
+          RETURNING m.id, m.peer, m.trail",
+};
+
+macro_rules! failed {
+    ($also:literal) => {
+        Statement {
+            to: "store a failed attempt",
+            sql: concat!(
+                "UPDATE {box} AS m SET
+                    step = CASE WHEN $7 IS NULL THEN 'DEAD_HANDLE' ELSE 'HANDLE' END,
+                    lane = CASE WHEN $7 IS NULL THEN 'new' ELSE '' END,
+                    due_at = now() + coalesce($7, 0) * {micros}, lease = NULL, attempts = $4, last_error = $5,
+                    trail = {schema}.noted(m.trail, {schema}.entry(
+                        now(), '{me}', CASE WHEN $7 IS NULL THEN 'dead_letter' ELSE 'failed' END, $6))",
+                $also,
+                "
+                WHERE m.id = $1 AND m.peer = $2 AND m.lease = $3 AND m.step || '' = 'HANDLE'"
+            ),
+        }
+    };
+}
+
+static RESULT_FAILED: Statement = failed!("");
+static POSTING_FAILED: Statement =
+    failed!(", deadline = CASE WHEN $7 IS NULL THEN NULL WHEN $8 THEN now() ELSE m.deadline END");
+
+static COUNT_ATTEMPT: Statement = Statement {
+    to: "count an attempt",
+    sql: "UPDATE {box} SET attempts = attempts + 1 WHERE id = $1 AND peer = $2 AND lease = $3 RETURNING attempts",
+};
+
+static BEGIN_OUTSIDE: Statement = Statement {
+    to: "note an attempt",
+    sql: "UPDATE {box} AS m SET began_outside = true
+          WHERE m.id = $1 AND m.peer = $2 AND m.lease = $3 AND coalesce(m.deadline > now(), true) RETURNING m.attempts",
+};
+
+static TAKE_DEAD_LETTERS: Statement = Statement {
+    to: "look for dead letters",
+    sql: "WITH u AS MATERIALIZED (
+              SELECT id, peer FROM {box} WHERE step IN ('DEAD_HANDLE', 'DEAD_PUBLISH') AND lane = 'new'
+              LIMIT 500 FOR UPDATE SKIP LOCKED
+          )
+          UPDATE {box} AS m SET lane = '' FROM u WHERE {same} RETURNING m.id, m.peer, coalesce(m.last_error, '')",
+};
+
+/// The trails of the rows that were finished; none if a lease was lost.
+type Finished = Option<HashMap<MessageKey, Trail>>;
+
+impl Store {
+    /// Stores outcomes: on their own, or in the handler's transaction, which is then committed and, if `chain` says so,
+    /// begun anew. If a lease was lost or the handler had spoiled the transaction, nothing of it is committed, and it
+    /// is left for the caller to roll back.
+    pub async fn store_outcomes(
+        &self,
+        side: Side,
+        mut batch: Vec<Outcome<'_>>,
+        term: Duration,
+        within: Option<(&Tx<'_>, bool)>,
+    ) -> Result<Finished> {
+        let (ids, peers) = in_key_order(&mut batch, |outcome| outcome.key);
+        let params: Params = &[
+            &ids,
+            &peers,
+            &column(&batch, |outcome| outcome.lease.0),
+            &column(&batch, |outcome| big(outcome.attempts)),
+            &column(&batch, |outcome| outcome.verdict.processing().as_str()),
+            &column(&batch, |outcome| outcome.verdict.payload()),
+            &column(&batch, |outcome| outcome.verdict.reason().map(Reason::as_str)),
+            &column(&batch, |outcome| outcome.cause.map(|cause| one_line(cause, limits::DETAIL))),
+            &micros(term),
+        ];
+        let (statement, params) =
+            if side == Side::Inbox { (&STORE_VERDICTS, params) } else { (&RESULTS_HANDLED, &params[..4]) };
+        let read = |written: Result<Vec<tokio_postgres::Row>>| match written {
+            Ok(rows) if rows.len() == batch.len() => {
+                Ok(Some(read_all(&rows, |row| Ok((row.key()?, row.trail()?)))?.into_iter().collect()))
+            }
+            Err(error) if !is_lease_lost(&error) => Err(explain_spoiled(error)),
+            _ => Ok(None),
+        };
+        let Some((tx, chain)) = within else { return read(self.run(side, statement, params).await) };
+
+        let (to, sql) = (statement.to, self.text(side, statement));
+        tx.prepare(to, &sql, params).await.map_err(explain_spoiled)?;
+        let planner = if self.0.words.dialect == Dialect::Postgres { "SET LOCAL enable_seqscan = off" } else { "" };
+        let write = async { tokio::join!(biased; tx.command(to, planner), tx.query(to, &sql, params)) };
+        let commit = tx.command("commit the handler's transaction", if chain { "COMMIT; BEGIN" } else { "COMMIT" });
+        // Each request is sent when it is first polled, so in the inbox all three share one round trip.
+        let (finished, committed) = if side == Side::Inbox {
+            let ((planned, written), committed) = tokio::join!(biased; write, commit);
+            (read(planned.and(written))?, committed)
+        } else {
+            let (planned, written) = write.await;
+            let Some(finished) = read(planned.and(written))? else { return Ok(None) };
+            (Some(finished), commit.await)
+        };
+        finished.map(|trails| committed.map(|()| trails)).transpose()
+    }
+
+    /// Stores a failed attempt, and what follows it.
+    pub async fn mark_failed(
+        &self,
+        side: Side,
+        (key, lease): (&MessageKey, Lease),
+        attempts: u32,
+        error: &str,
+        next: AfterFailure,
+    ) -> Result<()> {
+        let delay = match next {
+            AfterFailure::Retry(delay) => Some(micros(delay)),
+            AfterFailure::TooLate => Some(0),
+            AfterFailure::GiveUp => None,
+        };
+        let params: Params = &[
+            &key.id.as_str(),
+            &key.peer.as_str(),
+            &lease.0,
+            &big(attempts),
+            &one_line(error, limits::ERROR),
+            &one_line(error, limits::DETAIL),
+            &delay,
+            &(next == AfterFailure::TooLate),
+        ];
+        let (statement, params) =
+            if side == Side::Inbox { (&POSTING_FAILED, params) } else { (&RESULT_FAILED, &params[..7]) };
+        self.run(side, statement, params).await.map(drop)
+    }
+
+    /// Counts an attempt before it begins, in case this instance does not survive it. False if the lease is lost.
+    pub async fn count_attempt(&self, side: Side, key: &MessageKey, lease: Lease) -> Result<bool> {
+        Ok(!self.run(side, &COUNT_ATTEMPT, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
+    }
+
+    /// Notes that an attempt outside the database begins. False if the lease is lost or the deadline has come.
+    pub async fn begin_outside(&self, key: &MessageKey, lease: Lease) -> Result<bool> {
+        Ok(!self.run(Side::Inbox, &BEGIN_OUTSIDE, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
+    }
+
+    /// Dead letters that no instance has logged. Each is returned once.
+    pub async fn take_new_dead_letters(&self, side: Side) -> Result<Vec<DeadLetter>> {
+        read_all(&self.run(side, &TAKE_DEAD_LETTERS, &[]).await?, |row| {
+            Ok(DeadLetter { key: row.key()?, error: row.get()? })
+        })
+    }
+}
+
+fn explain_spoiled(error: Error) -> Error {
+    match crate::link::sql_state(&error).map(|state| state.code()) {
+        Some("25P02") => Error::new(
+            ErrorKind::Database,
+            "the handler returned a verdict although one of its statements had failed and aborted the transaction",
+        ),
+        _ => error,
+    }
+}

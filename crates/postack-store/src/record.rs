@@ -1,0 +1,135 @@
+//! Postings go into the outbox.
+
+use std::{collections::HashMap, time::SystemTime};
+
+use postack_model::{Envelope, Error, ErrorKind, MessageId, Result, Side};
+use tokio_postgres::Row;
+
+use crate::{
+    Store,
+    link::{Pool, is_contention},
+    rows::{metadata_text, read_all},
+    sql::{Params, column, typed},
+    store::Statement,
+};
+
+/// The SQL function `record_posting` does the same for one posting.
+static RECORD: Statement = Statement {
+    to: "record the posting",
+    sql: "INSERT INTO {box} (
+              id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at,
+              inception_datum, last_datum, due_at, step, turn, turn_number, trail
+          )
+          SELECT u.*, statement_timestamp(), statement_timestamp(),
+              CASE WHEN u.not_before > statement_timestamp() THEN u.not_before ELSE statement_timestamp() END,
+              CASE WHEN u.order_key IS NULL THEN 'PUBLISH' ELSE 'TURN' END,
+              CASE WHEN u.order_key IS NOT NULL THEN 'ASKED' END,
+              CASE WHEN u.order_key IS NOT NULL THEN nextval('{schema}.counter') END,
+              (SELECT {schema}.entry(statement_timestamp(), '{me}', 'recorded', NULL))
+          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)
+              AS u (id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at)
+          ON CONFLICT (id) DO NOTHING RETURNING id, digest",
+};
+
+static DIGESTS: Statement =
+    Statement { to: "record the posting", sql: "SELECT id, digest FROM {box} WHERE id = ANY ($1)" };
+
+static UNRECORD: Statement = Statement { to: "record the posting", sql: "DELETE FROM {box} WHERE id = ANY ($1)" };
+
+impl Store {
+    /// Records postings in the caller's transaction: all of them, or on an id conflict none.
+    pub async fn record(&self, tx: &tokio_postgres::Transaction<'_>, postings: &[Envelope]) -> Result<()> {
+        self.record_by(Via::Caller(tx), postings).await
+    }
+
+    /// Records postings in a transaction of their own. Recording twice is harmless, so a commit whose outcome is
+    /// unknown is resolved by doing just that.
+    pub async fn record_alone(&self, postings: &[Envelope]) -> Result<()> {
+        let (mut races, mut outages) = (0, 0);
+        loop {
+            match self.record_alone_once(postings).await {
+                Err(error) if is_contention(&error) && races < Pool::RACES => races += 1,
+                Err(error) if error.kind() == ErrorKind::Unavailable && outages < 2 => outages += 1,
+                outcome => return outcome,
+            }
+            Pool::step_aside(races + outages).await;
+        }
+    }
+
+    async fn record_alone_once(&self, postings: &[Envelope]) -> Result<()> {
+        if postings.len() == 1 {
+            return self.record_by(Via::Pool, postings).await;
+        }
+        let mut session = self.0.own.session().await?;
+        let tx = session.begin().await?;
+        self.record_by(Via::Own(&tx), postings).await?;
+        tx.commit(RECORD.to).await?;
+        session.keep();
+        Ok(())
+    }
+
+    async fn record_by(&self, via: Via<'_>, postings: &[Envelope]) -> Result<()> {
+        let digests = |rows: &[Row]| read_all(rows, |row| Ok((row.get::<String>()?, row.get::<String>()?)));
+        let (mut rest, mut inserted): (Vec<_>, Vec<_>) = (postings.iter().collect(), Vec::new());
+        // A further round is for a first posting that was pruned between the two statements.
+        while !rest.is_empty() {
+            let rows = self.insert(via, &rest).await?;
+            if rows.len() == rest.len() {
+                break;
+            }
+            inserted.extend(digests(&rows)?.into_iter().map(|(id, _)| id));
+            let ids = column(&rest, |posting| posting.id.as_str());
+            let stored: HashMap<_, _> = digests(&via.run(self, &DIGESTS, &[&ids]).await?)?.into_iter().collect();
+            let differs = |posting: &Envelope| {
+                stored.get(posting.id.as_str()).is_some_and(|d| Some(d) != posting.digest.as_ref())
+            };
+            if let Some(posting) = rest.iter().find(|posting| differs(posting)) {
+                via.run(self, &UNRECORD, &[&inserted]).await?;
+                let text = format!("id conflict: \"{}\" was posted before with other content", posting.id);
+                return Err(Error::new(ErrorKind::IdConflict, text));
+            }
+            rest.retain(|posting| !stored.contains_key(posting.id.as_str()));
+        }
+        Ok(())
+    }
+
+    async fn insert(&self, via: Via<'_>, batch: &[&Envelope]) -> Result<Vec<Row>> {
+        let params: Params = &[
+            &column(batch, |posting| posting.id.as_str()),
+            &column(batch, |posting| posting.consumer.as_str()),
+            &column(batch, |posting| posting.payload.as_slice()),
+            &column(batch, |posting| posting.digest.as_deref()),
+            &column(batch, |posting| posting.message_type.as_deref()),
+            &column(batch, |posting| metadata_text(&posting.metadata)),
+            &column(batch, |posting| posting.key.as_deref()),
+            &column(batch, |posting| posting.not_before.map(SystemTime::from)),
+            &column(batch, |posting| posting.expires_at.map(SystemTime::from)),
+        ];
+        via.run(self, &RECORD, params).await
+    }
+
+    /// Whether the outbox holds a posting with this id.
+    pub async fn has_sent(&self, id: &MessageId) -> Result<bool> {
+        Ok(!self.run(Side::Outbox, &DIGESTS, &[&vec![id.as_str()]]).await?.is_empty())
+    }
+}
+
+/// Where postings are recorded.
+#[derive(Clone, Copy)]
+enum Via<'a> {
+    Caller(&'a tokio_postgres::Transaction<'a>),
+    Own(&'a crate::Tx<'a>),
+    Pool,
+}
+
+impl Via<'_> {
+    async fn run(self, store: &Store, statement: &'static Statement, params: Params<'_>) -> Result<Vec<Row>> {
+        match self {
+            // The caller's connection is theirs: nothing is left prepared on it, and its time-outs are theirs to set.
+            Self::Caller(tx) => (tx.query_typed(&store.text(Side::Outbox, statement), &typed(params)).await)
+                .map_err(|error| crate::link::failed(&format!("cannot {}", statement.to), error)),
+            Self::Own(tx) => store.run_in(tx, Side::Outbox, statement, params).await,
+            Self::Pool => store.run(Side::Outbox, statement, params).await,
+        }
+    }
+}

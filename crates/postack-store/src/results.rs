@@ -1,0 +1,179 @@
+//! Results come back to the outbox.
+
+use std::collections::HashMap;
+
+use postack_model::{Envelope, MessageId, Participant, Reason, Result, Side, Timestamp, Trail, Verdict, decide::Held};
+
+use crate::{
+    Store,
+    rows::read_all,
+    sql::{Params, big, column},
+    store::Statement,
+};
+
+/// A posting as the outbox holds it, for judging a result.
+#[derive(Debug)]
+pub struct Sent {
+    /// Its addressee, content and verdict.
+    pub held: Held,
+    /// The consumer's audit entries so far.
+    pub peer_trail: Trail,
+}
+
+/// What a result changes. It applies only if the row's `peer_trail` is still `seen`.
+#[derive(Debug)]
+pub struct Change<'a> {
+    /// The result.
+    pub result: &'a Envelope,
+    /// The consumer's entries as they were loaded.
+    pub seen: Trail,
+    /// Those and the result's together.
+    pub merged: Trail,
+}
+
+/// A posting that a result has changed.
+#[derive(Debug)]
+pub struct Changed {
+    /// Which.
+    pub id: MessageId,
+    /// Its addressee.
+    pub peer: Participant,
+    /// When it was posted.
+    pub inception_datum: Timestamp,
+    /// The database's time.
+    pub now: Timestamp,
+    /// If the result answers its latest replay: when that was made.
+    pub answered_replay: Option<Timestamp>,
+    /// Whether its key is now free for the next posting.
+    pub passed_turn: bool,
+}
+
+static LOAD: Statement = Statement {
+    to: "load postings",
+    sql: "SELECT id, peer, digest, processing, answer, reason, pruned, peer_trail FROM {box} WHERE id = ANY ($1)",
+};
+
+/// The conditions repeat `on_result`'s case for settling, so that the usual result needs no load first. A result
+/// proves a publish that the relay has not marked yet.
+static SETTLE: Statement = Statement {
+    to: "store verdicts",
+    sql: "UPDATE {box} AS m SET {settled},
+              ack = 'ACKED_RESULT', processing = u.processing, answer = u.answer, reason = u.reason, pruned = u.pruned,
+              lane = CASE WHEN (SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one)
+                  THEN '' ELSE u.processing END,
+              published_at = coalesce(m.published_at, m.claimed_at), peer_trail = u.merged,
+              trail = {schema}.noted(
+                  CASE WHEN m.lease IS NULL THEN m.trail
+                      ELSE {schema}.noted(m.trail, {schema}.entry(m.claimed_at, '{me}', 'published', NULL)) END,
+                  CASE WHEN u.processing = 'OK' THEN (SELECT {schema}.entry(now(), '{me}', 'settled', 'OK'))
+                      ELSE (SELECT {schema}.entry(now(), '{me}', 'settled', 'REJECTED')) END)
+          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+              AS u (id, peer, replays, seen, merged, processing, digest, answer, reason, pruned)
+          WHERE {same} AND m.processing = 'PENDING' AND m.digest = coalesce(u.digest, m.digest) AND m.peer_trail = u.seen
+          RETURNING m.id, m.peer, m.inception_datum, now(),
+              CASE WHEN m.replays > 0 AND m.replays = u.replays THEN m.last_datum END, m.turn IS NOT NULL",
+};
+
+static NOTE: Statement = Statement {
+    to: "store the consumer's audit entries",
+    sql: "UPDATE {box} AS m SET peer_trail = u.merged
+          FROM unnest($1, $2, $3, $4, $5) AS u (id, peer, replays, seen, merged) WHERE {same} AND m.peer_trail = u.seen
+          RETURNING m.id, m.peer, m.inception_datum, now(),
+              CASE WHEN m.replays > 0 AND m.replays = u.replays THEN m.last_datum END, false",
+};
+
+/// A settled posting that was replayed on command has been answered, and goes back to where it was.
+static CONFIRM: Statement = Statement {
+    to: "store verdicts",
+    sql: "UPDATE {box} AS m SET
+              step = CASE WHEN m.handling = 'PENDING' THEN 'HANDLE' ELSE 'DONE' END,
+              lane = CASE WHEN m.handling = 'PENDING' THEN '' ELSE m.processing END,
+              due_at = CASE WHEN m.handling = 'PENDING' THEN now() ELSE m.settled_at END, lease = NULL
+          FROM unnest($1, $2, $3) AS u (id, peer, replays)
+          WHERE {same} AND m.processing <> 'PENDING'
+              AND (m.step || '' = 'AWAIT' OR m.step || '' = 'PUBLISH' AND m.replays = u.replays)",
+};
+
+/// Answers are read only for as many rows as fit the budget. The rest are found again at the next look.
+static VERDICTS: Statement = Statement {
+    to: "look for verdicts",
+    sql: "SELECT id, processing, answer, reason, pruned FROM (
+              SELECT id, processing, answer, reason, pruned,
+                  sum(coalesce(octet_length(answer), 0)) OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS before
+              FROM {box} WHERE id = ANY ($1) AND processing <> 'PENDING'
+          ) AS settled WHERE coalesce(before, 0) < 8388608",
+};
+
+impl Store {
+    /// The postings that these results are for.
+    pub async fn load_sent(&self, results: &[&Envelope]) -> Result<HashMap<MessageId, Sent>> {
+        let rows = self.run(Side::Outbox, &LOAD, &[&column(results, |result| result.id.as_str())]).await?;
+        let sent = read_all(&rows, |row| {
+            let (key, content_digest, processing) = (row.key()?, row.get()?, row.parse()?);
+            let held = Held { peer: key.peer, content_digest, verdict: row.verdict(processing)? };
+            Ok((key.id, Sent { held, peer_trail: row.trail()? }))
+        })?;
+        Ok(sent.into_iter().collect())
+    }
+
+    /// Stores the results' verdicts, where the posting is pending and is the one that they are for.
+    pub async fn settle(&self, changes: Vec<Change<'_>>) -> Result<Vec<Changed>> {
+        self.change(&SETTLE, 10, changes).await
+    }
+
+    /// Stores the results' audit entries, and nothing else.
+    pub async fn note_results(&self, changes: Vec<Change<'_>>) -> Result<Vec<Changed>> {
+        self.change(&NOTE, 5, changes).await
+    }
+
+    /// Stops waiting for answers to postings that were settled before they were replayed.
+    pub async fn confirm(&self, results: &[&Envelope]) -> Result<()> {
+        let changes = results.iter().map(|&result| Change { result, seen: Trail::default(), merged: Trail::default() });
+        self.change(&CONFIRM, 3, changes.collect()).await.map(drop)
+    }
+
+    /// Runs a statement that takes the first `used` of these parameters.
+    async fn change(
+        &self,
+        statement: &'static Statement,
+        used: usize,
+        mut batch: Vec<Change<'_>>,
+    ) -> Result<Vec<Changed>> {
+        if batch.is_empty() {
+            return Ok(Vec::new());
+        }
+        batch.sort_by(|a, b| a.result.id.cmp(&b.result.id));
+        let params: Params = &[
+            &column(&batch, |change| change.result.id.as_str()),
+            &column(&batch, |change| change.result.consumer.as_str()),
+            &column(&batch, |change| big(change.result.replays)),
+            &column(&batch, |change| change.seen.as_str()),
+            &column(&batch, |change| change.merged.as_str()),
+            &column(&batch, |change| change.result.status.processing.as_str()),
+            &column(&batch, |change| change.result.digest.as_deref()),
+            &column(&batch, |change| change.result.payload.as_slice()),
+            &column(&batch, |change| change.result.reason.as_ref().map(Reason::as_str)),
+            &column(&batch, |change| change.result.result_pruned),
+        ];
+        read_all(&self.run(Side::Outbox, statement, &params[..used]).await?, |row| {
+            Ok(Changed {
+                id: row.parse()?,
+                peer: row.parse()?,
+                inception_datum: row.time()?,
+                now: row.time()?,
+                answered_replay: row.maybe_time()?,
+                passed_turn: row.get()?,
+            })
+        })
+    }
+
+    /// The verdicts of those of `ids` that have one.
+    pub async fn verdicts(&self, ids: &[MessageId]) -> Result<Vec<(MessageId, Verdict)>> {
+        let rows = self.run(Side::Outbox, &VERDICTS, &[&column(ids, MessageId::as_str)]).await?;
+        let found = read_all(&rows, |row| {
+            let (id, processing) = (row.parse()?, row.parse()?);
+            Ok(row.verdict(processing)?.map(|verdict| (id, verdict)))
+        })?;
+        Ok(found.into_iter().flatten().collect())
+    }
+}
