@@ -1,0 +1,61 @@
+//! Claims from one queue, and stays quick when its index is full of dead entries.
+
+use std::time::{Duration, Instant};
+
+use postack_model::{Result, Timestamp};
+use postack_store::{
+    Lease,
+    queue::{Claim, Claimed, Step},
+};
+
+use crate::Context;
+
+/// What one claim may hold in payloads, besides the one that crosses the line.
+pub(crate) const CLAIM_BYTES: usize = 4 << 20;
+
+/// Claims go by row state, from the head of the queue, because commit order is not posting order. But while any old
+/// snapshot is open, the head is a growing pile of dead entries that every claim walks. So after a slow claim, the
+/// next ones start near where it ended, for ten times as long as it took. What they skip is only late, never lost.
+#[derive(Default)]
+pub(crate) struct Claimer {
+    shortcut: Option<Shortcut>,
+}
+
+struct Shortcut {
+    from: Timestamp,
+    until: Instant,
+}
+
+/// One claim.
+pub(crate) struct Haul {
+    pub(crate) lease: Lease,
+    pub(crate) began: Instant,
+    pub(crate) rows: Vec<Claimed>,
+    /// Whether it stopped at a limit, and so may have left more.
+    pub(crate) full: bool,
+}
+
+impl Claimer {
+    const SLOW: Duration = Duration::from_millis(8);
+    /// How much later than it became due a row may commit and still be found by a shortcut.
+    const SLACK: Duration = Duration::from_millis(100);
+
+    pub(crate) async fn claim(&mut self, context: &Context, step: Step<'_>, rows: usize) -> Result<Haul> {
+        let (lease, began) = (Lease::generate(), Instant::now());
+        let shortcut = self.shortcut.take().filter(|shortcut| began < shortcut.until);
+        let from = shortcut.as_ref().map_or(Timestamp::MIN, |shortcut| shortcut.from);
+        let claim = Claim { step, lease, term: context.config.lease, rows, bytes: CLAIM_BYTES, from };
+        let claimed = context.store.claim(context.side, claim).await?;
+
+        let took = began.elapsed();
+        let until = shortcut.map(|shortcut| shortcut.until).or((took > Self::SLOW).then(|| began + took * 10));
+        let reached = claimed.iter().map(|row| row.was_due - Self::SLACK).fold(from, Timestamp::max);
+        self.shortcut = until.map(|until| Shortcut { from: reached, until });
+
+        let size = |row: &Claimed| {
+            row.posting.payload.len() + row.verdict.as_ref().map_or(0, |verdict| verdict.payload().len())
+        };
+        let full = claimed.len() == rows || claimed.iter().map(size).sum::<usize>() >= CLAIM_BYTES;
+        Ok(Haul { lease, began, rows: claimed, full })
+    }
+}

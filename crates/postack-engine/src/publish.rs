@@ -1,0 +1,244 @@
+//! Publishes what is due, waits for the broker's ack, and stores what became of it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::future::join_all;
+use postack_broker::NotTaken;
+use postack_model::{
+    Envelope, Error, ErrorKind, Kind, Result, Side,
+    decide::{Refusal, replay_delay},
+    wire,
+};
+use postack_store::{
+    Lease, MessageKey,
+    queue::{Acked, Refused, Step},
+};
+
+use crate::{
+    Context, Counter, Loop, Round, Wake,
+    claimer::{Claimer, Haul},
+    mailbox::Mailbox,
+};
+
+/// One side's way to the broker.
+pub struct Publisher {
+    context: Arc<Context>,
+    /// Acks that are yet to be stored, each batch with the time from which it should be.
+    acked: Mailbox<(Instant, Vec<Acked>)>,
+}
+
+/// An envelope whose row is under our lease.
+pub(crate) struct Outgoing {
+    pub(crate) envelope: Envelope,
+    pub(crate) lease: Lease,
+    pub(crate) retry_count: u32,
+}
+
+impl Publisher {
+    /// Large enough to make the broker's cost per message vanish, small enough for instances to share the frames.
+    const FRAME_BYTES: usize = 256 << 10;
+    const UNMARKED_ACKS: usize = 16_000;
+
+    /// Starts the loops that publish from the table: when `wake` says so, and every `interval`.
+    pub fn start(context: &Arc<Context>, wake: &Wake, interval: Duration) -> Arc<Self> {
+        let publisher = Arc::new(Self { context: context.clone(), acked: Mailbox::new(Self::UNMARKED_ACKS) });
+        context.intake.run(Relay(publisher.clone(), Claimer::default()), wake, interval);
+        context.intake.run(SetAside(publisher.clone()), &Wake::default(), context.slow_poll_interval() * 2);
+        context.keepers.run_freely(Marker { publisher: publisher.clone(), batch: Vec::new() });
+        publisher
+    }
+
+    /// Publishes envelopes that no row depends on, such as the answers to duplicates. If they are lost, the producer
+    /// asks again.
+    pub async fn publish_loose(&self, mut envelopes: Vec<Envelope>) {
+        envelopes.sort_by(|a, b| a.peer(self.context.side).cmp(b.peer(self.context.side)));
+        if let Some(refused) = self.send(&envelopes.iter().collect::<Vec<_>>()).await.into_iter().find_map(Result::err)
+        {
+            tracing::debug!("an answer to a duplicate was dropped: {}", refused.text);
+        }
+    }
+
+    /// Publishes a batch. Returns the first refusal, after storing them all.
+    pub(crate) async fn publish(&self, mut batch: Vec<Outgoing>) -> Result<Option<NotTaken>> {
+        let (side, store) = (self.context.side, &self.context.store);
+        batch.sort_by(|a, b| a.envelope.peer(side).cmp(b.envelope.peer(side)));
+        let outcomes = self.send(&batch.iter().map(|outgoing| &outgoing.envelope).collect::<Vec<_>>()).await;
+
+        let (config, mut acked, mut refused, mut first) = (&self.context.config, Vec::new(), Vec::new(), None);
+        for (Outgoing { envelope, lease, retry_count }, outcome) in batch.into_iter().zip(outcomes) {
+            let key = MessageKey::of(&envelope, side);
+            match outcome {
+                Ok(position) => {
+                    acked.push(Acked {
+                        key,
+                        lease,
+                        position,
+                        overdue_after: replay_delay(config.replay_after, envelope.replays),
+                    });
+                }
+                Err(not_taken) => {
+                    let (retry_count, delay) =
+                        config.policy().after_refusal(not_taken.refusal, retry_count, fastrand::f64());
+                    let set_aside = not_taken.refusal == Refusal::Blocked;
+                    refused.push(Refused { key, lease, error: not_taken.text.clone(), retry_count, delay, set_aside });
+                    first.get_or_insert(not_taken);
+                }
+            }
+        }
+        if !acked.is_empty() {
+            let count = acked.len();
+            self.acked.send((Instant::now() + self.marking_delay(), acked), count).await;
+        }
+        if !refused.is_empty() {
+            store.mark_refused(side, refused).await?;
+            self.context.dead_letters.now();
+        }
+        if first.as_ref().is_some_and(|first| first.refusal == Refusal::Down) {
+            self.context.broker_ready.send_replace(false);
+            self.context.broker_suspect.now();
+        }
+        Ok(first)
+    }
+
+    /// The mark is off a posting's path, so it can wait. Most results come within this time, and storing the verdict
+    /// then makes the mark needless, which saves a row version. Results are marked late only to share a commit.
+    fn marking_delay(&self) -> Duration {
+        let config = &self.context.config;
+        let delay = Duration::from_millis(if self.context.side == Side::Outbox { 250 } else { 10 });
+        delay.min(config.lease / 8).min(config.replay_after / 4)
+    }
+
+    /// Publishes envelopes that are sorted by peer, and returns each one's position or refusal.
+    async fn send(&self, envelopes: &[&Envelope]) -> Vec<Result<u64, NotTaken>> {
+        let (side, broker) = (self.context.side, &self.context.broker);
+        let size = Self::FRAME_BYTES.min(broker.max_message());
+        let groups = envelopes.chunk_by(|a, b| a.peer(side) == b.peer(side));
+        let frames = groups.flat_map(|group| {
+            wire::frames(group.iter().copied(), size)
+                .into_iter()
+                .map(move |frame| (&group[frame.envelopes], frame.body))
+        });
+        let sends = frames.map(async |(carried, body)| {
+            let (kind, peer) = (Kind::sent_by(side), carried[0].peer(side));
+            match broker.publish(kind, peer, body).await {
+                // The stream's own limit on size is lower than the frame. That is no verdict on what it carried.
+                Err(NotTaken { refusal: Refusal::Never, .. }) if carried.len() > 1 => {
+                    join_all(carried.iter().map(|envelope| broker.publish(kind, peer, wire::write(envelope)))).await
+                }
+                outcome => vec![outcome; carried.len()],
+            }
+        });
+        let outcomes = join_all(sends.collect::<Vec<_>>()).await.concat();
+        self.context.stats.add(Counter::Published, outcomes.iter().flatten().count());
+        outcomes
+    }
+
+    async fn publish_haul(&self, haul: Haul) -> Result<Option<NotTaken>> {
+        let outgoing = haul.rows.into_iter().map(|mut row| {
+            if self.context.side == Side::Inbox {
+                let audit = std::mem::take(&mut row.posting.audit);
+                row.posting = row.posting.answer(row.verdict.as_ref(), audit);
+            }
+            Outgoing { envelope: row.posting, lease: haul.lease, retry_count: row.retry_count }
+        });
+        self.publish(outgoing.collect()).await
+    }
+}
+
+/// Claims what is due, and publishes it. While the broker is away it claims nothing.
+struct Relay(Arc<Publisher>, Claimer);
+
+impl Loop for Relay {
+    const NAME: &'static str = "relay";
+
+    async fn ready(&mut self) -> Result<()> {
+        self.0.context.until_broker_ready().await;
+        Ok(())
+    }
+
+    async fn round(&mut self) -> Result<Round> {
+        let haul = self.1.claim(&self.0.context, Step::Publish, self.0.context.claim_size()).await?;
+        let round = Round::after(haul.rows.len(), haul.full);
+        match self.0.publish_haul(haul).await? {
+            Some(NotTaken { refusal: Refusal::Down, text }) => Err(Error::new(ErrorKind::Unavailable, text)),
+            _ => Ok(round),
+        }
+    }
+}
+
+/// Publishes what was set aside for peers whose subject was full. It tries one message before it tries a batch.
+struct SetAside(Arc<Publisher>);
+
+impl Loop for SetAside {
+    const NAME: &'static str = SET_ASIDE;
+
+    async fn ready(&mut self) -> Result<()> {
+        self.0.context.until_broker_ready().await;
+        Ok(())
+    }
+
+    async fn round(&mut self) -> Result<Round> {
+        let (context, mut round, mut blocked) = (&self.0.context, Round::Empty, None);
+        for peer in context.store.blocked_peers(context.side).await? {
+            for rows in [1, context.claim_size()] {
+                let haul = Claimer::default().claim(context, Step::PublishTo(&peer), rows).await?;
+                let full = haul.full;
+                match self.0.publish_haul(haul).await? {
+                    Some(not_taken) => blocked = Some(not_taken.text),
+                    None if full => {
+                        round = Round::Again;
+                        continue;
+                    }
+                    None => {}
+                }
+                break;
+            }
+        }
+        match blocked {
+            Some(text) if round == Round::Empty => Err(Error::new(ErrorKind::Broker, text)),
+            _ => Ok(round),
+        }
+    }
+}
+
+/// One peer's full subject is worth a warning, but does not make the instance unready.
+pub(crate) const SET_ASIDE: &str = "blocked peers";
+
+/// Stores the broker's acks.
+struct Marker {
+    publisher: Arc<Publisher>,
+    batch: Vec<Acked>,
+}
+
+impl Loop for Marker {
+    const NAME: &'static str = "marker";
+
+    async fn ready(&mut self) -> Result<()> {
+        let acked = &self.publisher.acked;
+        if self.batch.is_empty() {
+            let due = acked.peek(|(due, _)| *due).await;
+            if acked.weight() < Publisher::UNMARKED_ACKS * 3 / 4 {
+                tokio::time::sleep_until(due.into()).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn round(&mut self) -> Result<Round> {
+        let context = &self.publisher.context;
+        if self.batch.is_empty() {
+            self.batch =
+                self.publisher.acked.take(context.claim_size()).into_iter().flat_map(|(_, acked)| acked).collect();
+        }
+        context.store.mark_acked(context.side, &mut self.batch).await?;
+        self.batch.clear();
+        Ok(Round::Again)
+    }
+
+    async fn finish(&mut self) {
+        while (self.publisher.acked.weight() > 0 || !self.batch.is_empty()) && self.round().await.is_ok() {}
+    }
+}

@@ -1,0 +1,119 @@
+//! The chores of every instance.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use postack_broker::Caretaker;
+use postack_model::{Kind, Result};
+
+use crate::{Context, Counter, Desk, Loop, Round, Wake, context::role, prune};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+pub(crate) fn start(context: &Arc<Context>, desk: Arc<Desk>) {
+    let config = &context.config;
+    let host = format!("{}:{}", gethostname::gethostname().to_string_lossy(), std::process::id());
+    context.keepers.run(Heartbeat { context: context.clone(), desk, host }, &Wake::default(), config.lease / 3);
+    context.keepers.run(Watchman(context.clone()), &context.dead_letters, SECOND.min(config.lease / 2));
+
+    let limits = config.streams.clone().ack_wait(config.lease);
+    let caretaker = Caretaker::new(context.broker.clone(), Kind::read_by(context.side), limits);
+    context.intake.run(BrokerCheck { context: context.clone(), caretaker }, &context.broker_suspect, SECOND);
+
+    if let Some(age) = config.retention {
+        context.intake.run(
+            Retention { context: context.clone(), age },
+            &Wake::default(),
+            (age / 4).clamp(SECOND / 4, 60 * SECOND),
+        );
+    }
+}
+
+/// Says that this instance lives, which renews its leases.
+struct Heartbeat {
+    context: Arc<Context>,
+    desk: Arc<Desk>,
+    host: String,
+}
+
+impl Loop for Heartbeat {
+    const NAME: &'static str = "heartbeat";
+
+    async fn round(&mut self) -> Result<Round> {
+        let (context, grants, began) = (&self.context, self.desk.grants(), Instant::now());
+        let leases: Vec<_> = grants.iter().map(|grant| grant.lease).collect();
+        context.store.beat(&context.id, role(context.side), &self.host, &leases, context.config.lease).await?;
+        grants.iter().for_each(|grant| grant.renewed(began + context.config.lease));
+        context.store.set_max_payload(None).await?;
+        Ok(Round::Done)
+    }
+
+    async fn finish(&mut self) {
+        let _ = self.context.store.leave(&self.context.id).await;
+    }
+}
+
+/// Reports dead letters, whoever made them, and frees the locks of frozen instances.
+struct Watchman(Arc<Context>);
+
+impl Loop for Watchman {
+    const NAME: &'static str = "watchman";
+
+    async fn round(&mut self) -> Result<Round> {
+        let ended = self.0.store.end_frozen_transactions().await?;
+        if ended > 0 {
+            tracing::warn!("ended {ended} transactions of an instance that has been silent for a lease");
+        }
+        let letters = self.0.store.take_new_dead_letters(self.0.side).await?;
+        for letter in &letters {
+            tracing::error!(peer = %letter.key.peer, id = %letter.key.id, "dead letter: {}", letter.error);
+        }
+        self.0.stats.add(Counter::DeadLetters, letters.len());
+        Ok(if letters.is_empty() { Round::Done } else { Round::Again })
+    }
+
+    async fn finish(&mut self) {
+        let _ = self.round().await;
+    }
+}
+
+/// Mends the streams and our durable, and notices when they have lost data.
+struct BrokerCheck {
+    context: Arc<Context>,
+    caretaker: Caretaker,
+}
+
+impl Loop for BrokerCheck {
+    const NAME: &'static str = "broker";
+
+    /// The check holds nothing, so shutdown need not wait for it.
+    async fn ready(&mut self) -> Result<()> {
+        let checked = self.caretaker.check(|loss| self.context.report_loss(loss)).await;
+        self.context.broker_ready.send_replace(checked.is_ok());
+        checked
+    }
+
+    async fn round(&mut self) -> Result<Round> {
+        Ok(Round::Done)
+    }
+}
+
+struct Retention {
+    context: Arc<Context>,
+    age: Duration,
+}
+
+impl Loop for Retention {
+    const NAME: &'static str = "retention";
+
+    /// Each batch stands alone, so shutdown need not wait for the rest.
+    async fn ready(&mut self) -> Result<()> {
+        prune(&self.context.store, self.context.side, self.age, None).await.map(drop)
+    }
+
+    async fn round(&mut self) -> Result<Round> {
+        Ok(Round::Done)
+    }
+}
