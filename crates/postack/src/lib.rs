@@ -1,1 +1,73 @@
 //! Requests between services with durable answers, on PostgreSQL and NATS JetStream.
+//!
+//! A [`Producer`] records a [`Posting`] in its own transaction. A [`Consumer`]'s [`Handler`] commits its writes for it
+//! exactly once, and its [`Verdict`] comes back and is stored exactly once. That holds through any crash, and when
+//! the broker loses everything that it acknowledged. An [`Admin`] sees and mends what cannot finish.
+//!
+//! ```
+//! use postack::{Config, Consumer, HandlerError, Message, Posting, Producer, Transaction, Verdict};
+//!
+//! async fn charge(tx: &Transaction<'_>, posting: &Message) -> Result<Verdict, HandlerError> {
+//!     let amount: i64 = posting.json()?;
+//!     let debited = tx.execute("UPDATE account SET balance = balance - $1 WHERE balance >= $1", &[&amount]).await?;
+//!     Ok(if debited == 1 { Verdict::ok("charged") } else { Verdict::rejected("insufficient funds") })
+//! }
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let (postgres, nats) = (postack_testkit::Postgres::start().await?, postack_testkit::Nats::start().await?);
+//! # let (shop_url, bank_url) = (postgres.create_database("shop").await?, postgres.create_database("bank").await?);
+//! # let connect = async |url| {
+//! #     let (client, connection) = postack::tokio_postgres::connect(url, postack::tokio_postgres::NoTls).await?;
+//! #     tokio::spawn(connection);
+//! #     Ok::<_, postack::tokio_postgres::Error>(client)
+//! # };
+//! # connect(&bank_url).await?.batch_execute("CREATE TABLE account AS SELECT 100::bigint AS balance").await?;
+//! # let (mut client, nats_url) = (connect(&shop_url).await?, nats.url());
+//! let bank = Consumer::new(Config::new("bank", &bank_url).nats(&*nats_url)).handler(charge).start().await?;
+//!
+//! let shop = Producer::connect(Config::new("shop", &shop_url).nats(&*nats_url)).await?;
+//! let relay = shop.start().await?;
+//!
+//! let tx = client.transaction().await?;
+//! let receipt = shop.post(&tx, Posting::to("bank").id("order-17").json(&60)?).await?;
+//! tx.commit().await?;
+//! assert_eq!(shop.verdict(&receipt).await?, Verdict::ok("charged"));
+//! # relay.shutdown().await;
+//! # bank.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+
+mod admin;
+
+pub use admin::Admin;
+/// The pool whose transactions can be posted in.
+pub use deadpool_postgres;
+pub use postack_broker::Provision;
+pub use postack_consumer::Consumer;
+pub use postack_engine::{
+    Answer, BatchHandler, Config, Counter, Handler, HandlerError, Handling, InTransaction, Instance, Nats, Receipt,
+    Stats, Transaction,
+};
+pub use postack_model::{
+    Ack, AuditEntry, BadPayload, Delivery, Error, ErrorKind, Invalid, Message, MessageId, Metadata, Participant,
+    Posting, Processing, Reason, Result, Side, Status, Timestamp, Verdict,
+};
+pub use postack_producer::Producer;
+pub use postack_store::{
+    instances::LiveInstance,
+    issues::Issue,
+    operator::{Action, Activity, Backlog, Cursor, Filter, Header, Overview, Record, Summary},
+};
+/// The crate whose error the JSON helpers return.
+pub use serde_json;
+/// The driver whose transaction handlers get.
+pub use tokio_postgres;
+
+/// For the `postack` binary alone.
+#[doc(hidden)]
+pub mod internal {
+    pub use postack_engine::describe;
+    pub use postack_model::{limits, text};
+}

@@ -1,0 +1,43 @@
+//! Step 4: answer a duplicate from what the inbox holds. The handler never sees it.
+
+use std::collections::HashMap;
+
+use postack_model::{
+    Envelope, IssueKind, Kind, NewIssue, Result,
+    decide::{self, OnDuplicate},
+};
+
+use crate::record::{Inbox, key};
+
+impl Inbox {
+    /// Stored answers are loaded to be sent again, and each may be as large as a payload.
+    const LOADED_AT_ONCE: usize = 64;
+
+    pub(crate) async fn answer_duplicates(&self, duplicates: &[Envelope]) -> Result<Vec<NewIssue>> {
+        let mut issues = Vec::new();
+        for chunk in duplicates.chunks(Self::LOADED_AT_ONCE) {
+            let received = self.context.store.load_received(chunk).await?;
+            let (mut answers, mut replays) = (Vec::new(), HashMap::new());
+            for (posting, first) in chunk.iter().filter_map(|posting| Some((posting, received.get(&key(posting))?))) {
+                match decide::on_duplicate(&first.held, &first.trail, posting) {
+                    OnDuplicate::Answer(result) => {
+                        answers.push(result);
+                        if posting.replays > 0 {
+                            replays.insert(key(posting), (posting, first.peer_trail.merge(&posting.audit)));
+                        }
+                    }
+                    OnDuplicate::Conflict(rejection) => {
+                        answers.push(rejection);
+                        issues.push(NewIssue::about(IssueKind::IdConflict, posting, Kind::Posting));
+                    }
+                    OnDuplicate::Ignore => {}
+                }
+            }
+            if !replays.is_empty() {
+                self.context.store.note_replays(&replays.into_values().collect::<Vec<_>>()).await?;
+            }
+            self.publisher.publish_loose(answers).await;
+        }
+        Ok(issues)
+    }
+}

@@ -1,0 +1,71 @@
+//! Step 1: record each posting in the inbox, and commit, before the broker is acked.
+
+use std::{collections::HashSet, sync::Arc, time::Instant};
+
+use postack_engine::{Context, Desk, Inlet, Publisher};
+use postack_model::{Envelope, NewIssue, Result, Side, decide::Tries};
+use postack_store::{Lease, MessageKey};
+
+pub(crate) struct Inbox {
+    pub(crate) context: Arc<Context>,
+    pub(crate) desk: Arc<Desk>,
+    pub(crate) publisher: Arc<Publisher>,
+}
+
+impl Inlet for Inbox {
+    /// What we do not pull stays in the broker, for an instance that has room.
+    async fn has_room(&mut self) {
+        self.desk.until_room_for_arrivals().await;
+    }
+
+    async fn store(&mut self, postings: Vec<Envelope>) -> Result<Vec<NewIssue>> {
+        let mut seen = HashSet::with_capacity(postings.len());
+        let (first, repeated): (Vec<_>, Vec<_>) = postings.into_iter().partition(|posting| seen.insert(key(posting)));
+        let mut duplicates = self.record(first).await?;
+        duplicates.extend(repeated);
+        self.answer_duplicates(&duplicates).await
+    }
+}
+
+impl Inbox {
+    /// Records distinct postings, and returns those that the inbox held already.
+    ///
+    /// As many as the desk has room for are recorded under our lease and go straight there, which saves their claim.
+    async fn record(&self, postings: Vec<Envelope>) -> Result<Vec<Envelope>> {
+        if postings.is_empty() {
+            return Ok(postings);
+        }
+        let (lease, began, room) = (Lease::generate(), Instant::now(), self.desk.room_for_arrivals());
+        let mut batch: Vec<_> =
+            postings.iter().enumerate().map(|(at, posting)| (posting, (at < room).then_some(lease))).collect();
+        batch.sort_by(|(a, _), (b, _)| (&a.id, &a.producer).cmp(&(&b.id, &b.producer)));
+        let recorded = match self.context.store.receive(&batch, self.context.terms().lease).await {
+            Ok(recorded) => recorded,
+            Err(error) => {
+                self.desk.hand_back(postings.iter().take(room).map(key).collect(), lease).await;
+                return Err(error);
+            }
+        };
+        let Some(&(_, now)) = recorded.first() else { return Ok(postings) };
+        let new: HashSet<_> = recorded.into_iter().map(|(key, _)| key).collect();
+
+        let (mut ours, mut duplicates) = (Vec::new(), Vec::new());
+        for (at, posting) in postings.into_iter().enumerate() {
+            if !new.contains(&key(&posting)) {
+                duplicates.push(posting);
+            } else if at < room {
+                let tries = Tries { deadline: posting.expires_at, ..Tries::default() };
+                ours.push((posting, None, tries));
+            }
+        }
+        if ours.len() < new.len() {
+            self.desk.due.now();
+        }
+        self.desk.add(lease, (began, now), ours);
+        Ok(duplicates)
+    }
+}
+
+pub(crate) fn key(posting: &Envelope) -> MessageKey {
+    MessageKey::of(posting, Side::Inbox)
+}

@@ -1,0 +1,35 @@
+//! Step 1: record the posting, in the caller's transaction or in one of its own.
+
+use postack_engine::{InTransaction, Receipt};
+use postack_model::{Posting, Result};
+
+use crate::Producer;
+
+impl Producer {
+    /// Records a posting in `tx`: it is sent if and only if `tx` commits.
+    ///
+    /// The same id again with the same consumer, type, key and payload does nothing. With other content it is an
+    /// `IdConflict` error, which leaves `tx` usable.
+    pub async fn post(&self, tx: &impl InTransaction, posting: Posting) -> Result<Receipt> {
+        self.node.post_one(Some(tx.driver()), posting).await
+    }
+
+    /// Records all of the postings in `tx` with one statement, or on an error none of them.
+    pub async fn post_many(
+        &self,
+        tx: &impl InTransaction,
+        postings: impl IntoIterator<Item = Posting>,
+    ) -> Result<Vec<Receipt>> {
+        self.node.post(Some(tx.driver()), postings.into_iter().collect()).await
+    }
+
+    /// Records a posting in a transaction of its own.
+    pub async fn send(&self, posting: Posting) -> Result<Receipt> {
+        self.node.post_one(None, posting).await
+    }
+
+    /// Records all of the postings in a transaction of their own, or on an error none of them.
+    pub async fn send_many(&self, postings: impl IntoIterator<Item = Posting>) -> Result<Vec<Receipt>> {
+        self.node.post(None, postings.into_iter().collect()).await
+    }
+}

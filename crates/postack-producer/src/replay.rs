@@ -1,0 +1,146 @@
+//! Step 6: publish pending postings again, at start-up, after the broker has lost data, and when they are overdue.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use postack_engine::{Context, Counter, Loop, Round, Wake};
+use postack_model::{
+    Kind, Participant, Result, Timestamp,
+    decide::{Occasion, Watermark, should_replay},
+};
+use postack_store::replay::Awaiting;
+
+pub(crate) fn start(context: &Arc<Context>, started_at: Timestamp) {
+    let sweeps = VecDeque::from([Sweep { occasion: Occasion::StartUp(started_at), not_before: Instant::now() }]);
+    let interval = (context.replay_after() / 4).clamp(Duration::from_millis(10), Duration::from_secs(1));
+    context.intake.run(Replay { context: context.clone(), sweeps, seen: HashMap::new() }, &Wake::default(), interval);
+}
+
+struct Replay {
+    context: Arc<Context>,
+    sweeps: VecDeque<Sweep>,
+    /// Per consumer, the watermarks of the last half period, oldest first.
+    seen: HashMap<Participant, VecDeque<(Instant, Watermark)>>,
+}
+
+/// A walk through all pending postings, overdue or not.
+struct Sweep {
+    occasion: Occasion,
+    not_before: Instant,
+}
+
+impl Loop for Replay {
+    const NAME: &'static str = "replay";
+
+    /// Each write stands alone, so shutdown need not wait for a walk to end.
+    async fn ready(&mut self) -> Result<()> {
+        self.context.until_broker_ready().await;
+        self.plan_for_loss().await?;
+        let peers = self.context.store.awaited_peers().await?;
+        self.seen.retain(|peer, _| peers.contains(peer));
+        let sweep = self.sweeps.front().filter(|sweep| sweep.not_before <= Instant::now()).map(|sweep| sweep.occasion);
+        for peer in &peers {
+            let state = self.context.store.replay_state(peer).await?;
+            let look = self.context.broker.look_at_sent(Kind::Posting, peer).await?;
+            let left = Watermark {
+                position: look.as_ref().map_or(0, |look| look.view.left_up_to()),
+                passed_at: state.passed_at,
+            };
+            if let Some(loss) = look.and_then(|look| look.loss) {
+                self.context.report_loss(loss);
+            }
+            if let Some(occasion) = sweep {
+                self.sweep(peer, occasion, left).await?;
+            }
+            let left = self.a_while_ago(peer, left);
+            self.replay_overdue(peer, state.now, left).await?;
+        }
+        if sweep.is_some() {
+            self.sweeps.pop_front();
+        }
+        Ok(())
+    }
+
+    async fn round(&mut self) -> Result<Round> {
+        Ok(if self.context.loss.borrow().is_some() { Round::Again } else { Round::Done })
+    }
+}
+
+impl Replay {
+    /// A loss is swept for twice: postings that were on their way when it struck are marked as acked a moment later.
+    async fn plan_for_loss(&mut self) -> Result<()> {
+        let Some(loss) = self.context.loss.borrow().clone() else { return Ok(()) };
+        let occasion = Occasion::Loss(self.context.store.note_loss(&loss).await?);
+        self.context.loss.send_if_modified(|latest| latest.take_if(|latest| *latest == loss).is_some());
+        self.sweeps =
+            [0, 2].map(|seconds| Sweep { occasion, not_before: Instant::now() + Duration::from_secs(seconds) }).into();
+        self.seen.clear();
+        Ok(())
+    }
+
+    async fn sweep(&self, peer: &Participant, occasion: Occasion, left: Watermark) -> Result<()> {
+        let mut after = Timestamp::MIN;
+        loop {
+            let page = self.context.store.awaiting(peer, after, Timestamp::MAX, self.context.claim_size()).await?;
+            let Some(last) = page.last() else { return Ok(()) };
+            self.replay(&page, occasion, left).await?;
+            after = last.due_at;
+        }
+    }
+
+    /// Postings leave the broker in about the order in which they become overdue. So the walk ends at the first page
+    /// that is all still waiting, and a backlog of any size costs one page.
+    async fn replay_overdue(&self, peer: &Participant, now: Timestamp, left: Watermark) -> Result<()> {
+        let (store, mut after, mut probed) = (&self.context.store, Timestamp::MIN, false);
+        loop {
+            let page = store.awaiting(peer, after, now, self.context.claim_size()).await?;
+            let Some(last) = page.last() else { return Ok(()) };
+            let waiting = page.iter().find(|row| !should_replay(Occasion::Overdue, row.copy, left));
+            if let Some(oldest) = waiting
+                && !std::mem::replace(&mut probed, true)
+                && store.take_probe(peer, self.context.replay_after()).await?
+            {
+                self.replay(std::slice::from_ref(oldest), Occasion::Probe, left).await?;
+            }
+            if self.replay(&page, Occasion::Overdue, left).await? == 0 {
+                return Ok(());
+            }
+            after = last.due_at;
+        }
+    }
+
+    async fn replay(&self, rows: &[Awaiting], occasion: Occasion, left: Watermark) -> Result<usize> {
+        let why = match occasion {
+            Occasion::StartUp(_) => "an instance started",
+            Occasion::Loss(_) => "the broker lost data",
+            Occasion::Overdue => "the result is overdue",
+            Occasion::Probe => "the result is overdue (a probe)",
+        };
+        let count = self
+            .context
+            .store
+            .replay(rows.iter().filter(|row| should_replay(occasion, row.copy, left)).collect(), why)
+            .await?;
+        if count > 0 {
+            self.context.stats.add(Counter::Replays, count);
+            self.context.postings_due.now();
+        }
+        Ok(count)
+    }
+
+    /// The watermark as it stood half a period ago. When a backlog drains, its postings are long overdue as they leave
+    /// the broker, and their results are on the way: replaying them then would double it.
+    fn a_while_ago(&mut self, peer: &Participant, now: Watermark) -> Watermark {
+        let (seen, grace) = (self.seen.entry(peer.clone()).or_default(), self.context.replay_after() / 2);
+        if seen.back().is_none_or(|(at, last)| *last != now && at.elapsed() >= grace / 64) {
+            seen.push_back((Instant::now(), now));
+        }
+        while seen.get(1).is_some_and(|(at, _)| at.elapsed() >= grace) {
+            seen.pop_front();
+        }
+        seen.front().filter(|(at, _)| at.elapsed() >= grace).map(|(_, then)| *then).unwrap_or_default()
+    }
+}

@@ -1,0 +1,126 @@
+//! Step 5: store each result's verdict, or raise an issue and change nothing.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use postack_engine::{Context, Desk, Inlet};
+use postack_model::{
+    Envelope, Kind, MessageId, NewIssue, Processing, Result, Trail,
+    decide::{self, OnResult},
+};
+use postack_store::results::{Change, Changed};
+
+use crate::verdicts::Verdicts;
+
+pub(crate) struct Results {
+    context: Arc<Context>,
+    desk: Arc<Desk>,
+    verdicts: Arc<Verdicts>,
+}
+
+impl Inlet for Results {
+    async fn store(&mut self, mut results: Vec<Envelope>) -> Result<Vec<NewIssue>> {
+        let mut issues = Vec::new();
+        // A statement can change a row once, so a second result for one posting waits for the next pass.
+        while !results.is_empty() {
+            let mut seen = HashSet::new();
+            let (first, later): (Vec<_>, Vec<_>) =
+                results.into_iter().partition(|result| seen.insert(result.id.clone()));
+            let unusual = self.settle_usual(&first).await?;
+            for chunk in unusual.chunks(Self::LOADED_AT_ONCE) {
+                let mut rest = chunk.to_vec();
+                while !rest.is_empty() {
+                    rest = self.judge(&rest, &mut issues).await?;
+                }
+            }
+            results = later;
+        }
+        Ok(issues)
+    }
+}
+
+impl Results {
+    /// Stored answers are loaded to be compared, and each may be as large as a payload.
+    const LOADED_AT_ONCE: usize = 64;
+
+    pub(crate) fn new(context: Arc<Context>, desk: Arc<Desk>, verdicts: Arc<Verdicts>) -> Self {
+        Self { context, desk, verdicts }
+    }
+
+    /// Stores the verdicts that are the first word on their posting, without loading anything. Returns the other results.
+    async fn settle_usual<'a>(&self, results: &'a [Envelope]) -> Result<Vec<&'a Envelope>> {
+        let all: Vec<_> = results.iter().collect();
+        let verdicts = results.iter().filter(|result| result.status.processing != Processing::Pending);
+        let changes = verdicts.map(|result| Change { result, seen: Trail::default(), merged: result.audit.clone() });
+        let changed = self.context.store.settle(changes.collect()).await?;
+        self.follow_up(&all, changed, true).await
+    }
+
+    /// Loads, decides and writes. Returns the results whose posting changed in between, to be judged again.
+    async fn judge<'a>(&self, results: &[&'a Envelope], issues: &mut Vec<NewIssue>) -> Result<Vec<&'a Envelope>> {
+        let store = &self.context.store;
+        let sent = store.load_sent(results).await?;
+        let (mut settle, mut note, mut confirm) = (Vec::new(), Vec::new(), Vec::new());
+        for &result in results {
+            let sent = sent.get(&result.id);
+            let seen = sent.map(|sent| sent.peer_trail.clone()).unwrap_or_default();
+            let change = Change { result, merged: seen.merge(&result.audit), seen };
+            match decide::on_result(sent.map(|sent| &sent.held), result) {
+                OnResult::Settle(_) => settle.push(change),
+                OnResult::Note => note.push(change),
+                OnResult::Confirm => {
+                    note.push(change);
+                    confirm.push(result);
+                }
+                OnResult::Raise(kind) => {
+                    issues.push(NewIssue::about(kind, result, Kind::Result));
+                    // Asking again would only raise the same issue again.
+                    confirm.extend((kind == postack_model::IssueKind::VerdictConflict).then_some(result));
+                }
+            }
+        }
+        store.confirm(&confirm).await?;
+        let results_of = |changes: &[Change<'a>]| changes.iter().map(|change| change.result).collect::<Vec<_>>();
+        let mut again = self.follow_up(&results_of(&settle), store.settle(settle).await?, true).await?;
+        again.extend(self.follow_up(&results_of(&note), store.note_results(note).await?, false).await?);
+        Ok(again)
+    }
+
+    /// Tells whoever waits for what has been stored. Returns the results that changed nothing.
+    async fn follow_up<'a>(
+        &self,
+        results: &[&'a Envelope],
+        changed: Vec<Changed>,
+        settled: bool,
+    ) -> Result<Vec<&'a Envelope>> {
+        let mut changed: HashMap<MessageId, Changed> = changed.into_iter().map(|row| (row.id.clone(), row)).collect();
+        let (mut unchanged, mut passed) = (Vec::new(), HashMap::new());
+        for &result in results {
+            let Some(row) = changed.remove(&result.id) else {
+                unchanged.push(result);
+                continue;
+            };
+            if settled {
+                self.verdicts.announce(&result.id, || result.verdict());
+                self.context
+                    .stats
+                    .add_verdict(result.status.processing == Processing::Ok, Some(row.now.since(row.inception_datum)));
+            }
+            if row.passed_turn {
+                self.context.turns_changed.now();
+            }
+            if let Some(made_at) = row.answered_replay {
+                passed.entry(row.peer).and_modify(|latest| *latest = made_at.max(*latest)).or_insert(made_at);
+            }
+        }
+        if settled && unchanged.len() < results.len() {
+            self.desk.due.now();
+        }
+        for (peer, made_at) in passed {
+            self.context.store.note_passed(&peer, made_at).await?;
+        }
+        Ok(unchanged)
+    }
+}

@@ -1,0 +1,159 @@
+//! Seeing and mending.
+
+use std::{fmt, path::Path, time::Duration};
+
+use postack_engine::{Archive, Node};
+use postack_store::MessageKey;
+
+use crate::{
+    Action, Activity, Config, Error, ErrorKind, Filter, Instance, Issue, Overview, Participant, Producer, Record,
+    Result, Side, Summary,
+};
+
+/// Sees and mends one participant's messages, on both sides. It needs only the database.
+///
+/// ```no_run
+/// use postack::{Action, Admin, Config, Delivery, Filter};
+///
+/// # async fn example() -> postack::Result<()> {
+/// let admin = Admin::connect(Config::existing("postgres://localhost/bank")).await?;
+/// for letter in admin.list(&Filter::all().delivery(Delivery::DeadLetter), 10).await? {
+///     println!("{}: {:?}", letter.id, letter.last_error);
+/// }
+/// admin.act(Action::Redrive, &Filter::all().peer("shop".parse()?), "the ledger is back").await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Admin(Node);
+
+impl Admin {
+    /// The most that one call lists.
+    pub const MAX_PAGE: usize = 10_000;
+
+    /// Connects to the database. Unless `config` says otherwise, that creates or upgrades the schema.
+    pub async fn connect(config: Config) -> Result<Self> {
+        Node::connect(config).await.map(Self)
+    }
+
+    /// The participant.
+    pub fn name(&self) -> &Participant {
+        self.0.store.me()
+    }
+
+    /// The backlog per peer, the open issues and the live instances.
+    pub async fn overview(&self) -> Result<Overview> {
+        self.0.store.overview().await
+    }
+
+    /// The verdicts of the last `stretches` stretches of `length`, for a chart. At most 1,000 of at most a day each.
+    pub async fn activity(&self, length: Duration, stretches: usize) -> Result<Vec<Activity>> {
+        self.0.store.activity(length, stretches).await
+    }
+
+    /// Up to `limit` matches, newest first. For the next page, filter [after](Filter::after) the last one's
+    /// [cursor](Summary::cursor).
+    pub async fn list(&self, filter: &Filter, limit: usize) -> Result<Vec<Summary>> {
+        self.0.store.list(filter, limit.min(Self::MAX_PAGE)).await
+    }
+
+    /// The one message that matches. None is a `NotFound` error, and several are an `Ambiguous` one that lists them.
+    pub async fn show(&self, filter: &Filter) -> Result<Record> {
+        let not_found =
+            || Error::new(ErrorKind::NotFound, "no such message: it was never recorded here, or has been pruned");
+        match self.list(filter, 20).await?.as_slice() {
+            [] => Err(not_found()),
+            [one] => {
+                let key = MessageKey { id: one.id.clone(), peer: one.peer().clone() };
+                self.0.store.records(one.side, vec![key]).await?.pop().ok_or_else(not_found)
+            }
+            many => {
+                let matches: Vec<_> = many
+                    .iter()
+                    .map(|one| format!("\"{}\" in the {} with peer {}", one.id, one.side, one.peer()))
+                    .collect();
+                Err(Error::new(
+                    ErrorKind::Ambiguous,
+                    format!("ambiguous, so name the side or the peer: {}", matches.join("; ")),
+                ))
+            }
+        }
+    }
+
+    /// How many of the matches `action` would apply to now.
+    pub async fn count(&self, action: Action, filter: &Filter) -> Result<u64> {
+        self.0.store.count_fit(action, filter).await
+    }
+
+    /// Applies `action` to those of the matches that it can apply to, and returns how many. `note` goes into their audit
+    /// trails. A cancel that returns 0 came too late.
+    pub async fn act(&self, action: Action, filter: &Filter, note: &str) -> Result<u64> {
+        let count = self.0.store.act(action, filter, note).await?;
+        self.0.postings_due.now();
+        self.0.turns_changed.now();
+        Ok(count)
+    }
+
+    /// Up to `limit` issues without their bodies, newest first: the open ones or all, with numbers below `before`.
+    pub async fn issues(&self, resolved_too: bool, before: Option<u64>, limit: usize) -> Result<Vec<Issue>> {
+        self.0.store.issues(resolved_too, before, limit.min(Self::MAX_PAGE)).await
+    }
+
+    /// One issue, with its body.
+    pub async fn issue(&self, id: u64) -> Result<Issue> {
+        self.0.store.issue(id).await?.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no issue {id}")))
+    }
+
+    /// Marks an issue as dealt with. It is kept, with `note`.
+    pub async fn resolve(&self, id: u64, note: &str) -> Result<Issue> {
+        self.0.store.resolve(Some(id), note).await?;
+        self.issue(id).await
+    }
+
+    /// Resolves every open issue, and returns how many.
+    pub async fn resolve_all(&self, note: &str) -> Result<u64> {
+        self.0.store.resolve(None, note).await
+    }
+
+    /// How many messages [`prune`](Self::prune) would remove now.
+    pub async fn count_prunable(&self, side: Side, older_than: Duration) -> Result<u64> {
+        self.0.store.count_prunable(side, older_than).await
+    }
+
+    /// Removes finished messages whose verdict is older than `older_than`, and returns how many. The inbox keeps a
+    /// tombstone of each. With `archive`, each batch is first appended to that file as JSON lines, and synced.
+    pub async fn prune(&self, side: Side, older_than: Duration, archive: Option<&Path>) -> Result<u64> {
+        let archive = archive.map(Archive::open).transpose()?;
+        postack_engine::prune(&self.0.store, side, older_than, archive.as_ref()).await
+    }
+
+    /// Stops queueing new verdicts for a result handler. Those that are queued stay so, until one has run.
+    pub async fn retire_result_handler(&self) -> Result<()> {
+        self.0.store.handles_results(Some(false)).await.map(drop)
+    }
+
+    /// A producer for the same participant, on the same connections.
+    pub fn producer(&self) -> Producer {
+        Producer::on(self.0.clone())
+    }
+}
+
+/// On the producer's connections.
+impl From<&Producer> for Admin {
+    fn from(producer: &Producer) -> Self {
+        Self(producer.node().clone())
+    }
+}
+
+/// On the instance's connections.
+impl From<&Instance> for Admin {
+    fn from(instance: &Instance) -> Self {
+        Self(instance.node().clone())
+    }
+}
+
+impl fmt::Debug for Admin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Admin").field("name", self.name()).finish_non_exhaustive()
+    }
+}
