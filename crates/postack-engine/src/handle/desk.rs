@@ -85,7 +85,7 @@ pub(super) enum Next {
     /// Messages for one handler with a transaction.
     Batch(Vec<Job>),
     /// A message that needs something else, or something first.
-    Single(Job),
+    Single(Box<Job>),
 }
 
 impl Desk {
@@ -234,7 +234,7 @@ impl Desk {
         let mut jobs = self.jobs.lock();
         let first = jobs.pop_front()?;
         let next = match self.batch_route(&first) {
-            None => Next::Single(first),
+            None => Next::Single(Box::new(first)),
             Some(route) => {
                 let (mut batch, mut others) = (vec![first], Vec::new());
                 while batch.len() < self.context.config.batch

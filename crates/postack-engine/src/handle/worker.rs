@@ -58,14 +58,14 @@ impl Worker {
                     let _company = desk.company.read().await;
                     self.in_transactions(jobs).await;
                 }
-                Some(Next::Single(job)) => self.single(job).await,
+                Some(Next::Single(job)) => self.single(*job).await,
                 None => {}
             }
         }
         for next in self.todo {
             let jobs = match next {
                 Next::Batch(jobs) => jobs,
-                Next::Single(job) => vec![job],
+                Next::Single(job) => vec![*job],
             };
             desk.release(jobs, false).await;
         }
@@ -253,7 +253,7 @@ impl Worker {
         };
         // Each job goes through the checks for a single one again: time has passed, and may have run out.
         let again = |mut jobs: Vec<Job>| match jobs.len() {
-            1 => jobs.pop().map(Next::Single),
+            1 => jobs.pop().map(Box::new).map(Next::Single),
             _ => Some(Next::Batch(jobs)),
         };
         if jobs.len() > 1 {
