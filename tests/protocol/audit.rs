@@ -62,7 +62,7 @@ async fn trail_of_many_replays_stays_bounded_in_the_outbox_and_on_the_wire() {
     producer.send(order("a", "x")).await.unwrap();
     for _ in 0..45 {
         shop.until("SELECT delivery = 'SENT' FROM postack.outbox").await;
-        assert_eq!(admin.act(Action::Replay, &Filter::default(), "again").await.unwrap(), 1);
+        assert_eq!(admin.act(Action::Replay, &Filter::all(), "again").await.unwrap(), 1);
     }
     let last = wire.until_envelopes(POSTINGS, 46).await.pop().unwrap();
     for trail in [last["audit"].as_array().unwrap(), &trail(&shop, "outbox").await] {

@@ -5,6 +5,7 @@ mod duplicates;
 mod handlers;
 mod handling;
 mod instances;
+mod looking;
 mod recording;
 mod relaying;
 mod replays;

@@ -58,7 +58,7 @@ async fn replay_on_command_publishes_a_copy_that_the_broker_does_not_take_for_th
     let (producer, _relay) = shop.produce().await;
     producer.send(order("a", "x")).await.unwrap();
     shop.until("SELECT ack = 'ACKED_POSTING' FROM postack.outbox").await;
-    assert_eq!(shop.admin().await.act(Action::Replay, &Filter::default(), "by hand").await.unwrap(), 1);
+    assert_eq!(shop.admin().await.act(Action::Replay, &Filter::all(), "by hand").await.unwrap(), 1);
     let copies = wire.until_envelopes(POSTINGS, 2).await;
     let (original, replay) = (&copies[0], &copies[1]);
     assert_eq!((&original["replays"], &replay["replays"]), (&json!(0), &json!(1)));
