@@ -3,6 +3,7 @@
 //!
 //! Helpers panic when they fail, and say what they were doing. `RUST_LOG` turns on the instances' logs.
 
+pub mod binary;
 pub mod database;
 pub mod handlers;
 mod party;

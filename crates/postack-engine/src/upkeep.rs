@@ -16,7 +16,8 @@ pub(crate) fn start(context: &Arc<Context>, desk: Arc<Desk>) {
     let config = &context.config;
     let host = format!("{}:{}", gethostname::gethostname().to_string_lossy(), std::process::id());
     context.keepers.run(Heartbeat { context: context.clone(), desk, host }, &Wake::default(), config.lease / 3);
-    context.keepers.run(Watchman(context.clone()), &context.dead_letters, SECOND.min(config.lease / 2));
+    let watchman = Watchman { context: context.clone(), in_touch: None };
+    context.keepers.run(watchman, &context.dead_letters, SECOND.min(config.lease / 2));
 
     let limits = config.streams.clone().ack_wait(config.lease);
     let caretaker = Caretaker::new(context.broker.clone(), Kind::read_by(context.side), limits);
@@ -56,21 +57,29 @@ impl Loop for Heartbeat {
 }
 
 /// Reports dead letters, whoever made them, and frees the locks of frozen instances.
-struct Watchman(Arc<Context>);
+struct Watchman {
+    context: Arc<Context>,
+    /// The first and the latest of an unbroken run of rounds.
+    in_touch: Option<(Instant, Instant)>,
+}
 
 impl Loop for Watchman {
     const NAME: &'static str = "watchman";
 
     async fn round(&mut self) -> Result<Round> {
-        let ended = self.0.store.end_frozen_transactions().await?;
+        // When the database has been away, everyone looks dead. They get time to show otherwise.
+        let (lease, now) = (self.context.config.lease, Instant::now());
+        let since = self.in_touch.take().filter(|(_, latest)| now - *latest < lease).map_or(now, |(first, _)| first);
+        let ended = if now - since < lease / 2 { 0 } else { self.context.store.end_frozen_transactions().await? };
         if ended > 0 {
             tracing::warn!("ended {ended} transactions of an instance that has been silent for a lease");
         }
-        let letters = self.0.store.take_new_dead_letters(self.0.side).await?;
+        let letters = self.context.store.take_new_dead_letters(self.context.side).await?;
+        self.in_touch = Some((since, now));
         for letter in &letters {
             tracing::error!(peer = %letter.key.peer, id = %letter.key.id, "dead letter: {}", letter.error);
         }
-        self.0.stats.add(Counter::DeadLetters, letters.len());
+        self.context.stats.add(Counter::DeadLetters, letters.len());
         Ok(if letters.is_empty() { Round::Done } else { Round::Again })
     }
 

@@ -130,6 +130,12 @@ impl Envelope {
         Verdict::from_parts(self.status.processing, self.payload.clone(), self.reason.clone(), self.result_pruned)
     }
 
+    /// Which replay this result answers, 0 being the original. None if it repeats neither `replays` nor `last_datum`,
+    /// as a minimal participant's does not: it is then taken to answer the latest.
+    pub fn answered_copy(&self) -> Option<u32> {
+        (self.replays > 0 || self.last_datum.is_some()).then_some(self.replays)
+    }
+
     /// The result for this posting: `PENDING` if there is no verdict.
     pub fn answer(&self, verdict: Option<&Verdict>, audit: Trail) -> Self {
         let trace = self.metadata.iter().filter(|(name, _)| matches!(name.as_str(), "traceparent" | "tracestate"));

@@ -40,10 +40,13 @@ static BEAT: Statement = Statement {
 static LEAVE: Statement =
     Statement { to: "sign this instance off", sql: "DELETE FROM {schema}.instances WHERE id = $1" };
 
-static TAKE_DEAD: Statement = Statement {
+static DEAD: Statement = Statement {
     to: "look for dead instances",
-    sql: "DELETE FROM {schema}.instances WHERE id > '' AND dead_at < now() AND sessions <> $1 RETURNING sessions",
+    sql: "SELECT id, sessions FROM {schema}.instances WHERE id > '' AND dead_at < now() AND sessions <> $1",
 };
+
+static FORGET: Statement =
+    Statement { to: "forget a dead instance", sql: "DELETE FROM {schema}.instances WHERE id = $1 AND dead_at < now()" };
 
 /// The filter is materialized first, so that the planner cannot call the function on other sessions.
 const END_SESSIONS: &str = "
@@ -77,10 +80,14 @@ impl Store {
     /// Ends the open transactions of instances that have been silent for a lease, and returns how many. A frozen
     /// process keeps its connections, and would keep its locks with them.
     pub async fn end_frozen_transactions(&self) -> Result<usize> {
-        let dead = read_all(&self.run(Side::Outbox, &TAKE_DEAD, &[&self.0.tag]).await?, |row| row.get::<String>())?;
+        let rows = self.run(Side::Outbox, &DEAD, &[&self.0.tag]).await?;
         let mut ended = 0;
-        for tag in dead.iter().filter(|_| self.0.words.dialect == Dialect::Postgres) {
-            ended += self.run_slow(Side::Outbox, "end a frozen instance's sessions", END_SESSIONS, &[tag]).await?.len();
+        for (id, tag) in read_all(&rows, |row| Ok((row.get::<String>()?, row.get::<String>()?)))? {
+            if self.0.words.dialect == Dialect::Postgres {
+                ended +=
+                    self.run_slow(Side::Outbox, "end a frozen instance's sessions", END_SESSIONS, &[&tag]).await?.len();
+            }
+            self.run(Side::Outbox, &FORGET, &[&id]).await?;
         }
         Ok(ended)
     }

@@ -71,7 +71,7 @@ static SETTLE: Statement = Statement {
               AS u (id, peer, replays, seen, merged, processing, digest, answer, reason, pruned)
           WHERE {same} AND m.processing = 'PENDING' AND m.digest = coalesce(u.digest, m.digest) AND m.peer_trail = u.seen
           RETURNING m.id, m.peer, m.inception_datum, now(),
-              CASE WHEN m.replays > 0 AND m.replays = u.replays THEN m.last_datum END, m.turn IS NOT NULL",
+              CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, m.turn IS NOT NULL",
 };
 
 static NOTE: Statement = Statement {
@@ -79,7 +79,7 @@ static NOTE: Statement = Statement {
     sql: "UPDATE {box} AS m SET peer_trail = u.merged
           FROM unnest($1, $2, $3, $4, $5) AS u (id, peer, replays, seen, merged) WHERE {same} AND m.peer_trail = u.seen
           RETURNING m.id, m.peer, m.inception_datum, now(),
-              CASE WHEN m.replays > 0 AND m.replays = u.replays THEN m.last_datum END, false",
+              CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, false",
 };
 
 /// A settled posting that was replayed on command has been answered, and goes back to where it was.
@@ -146,7 +146,7 @@ impl Store {
         let params: Params = &[
             &column(&batch, |change| change.result.id.as_str()),
             &column(&batch, |change| change.result.consumer.as_str()),
-            &column(&batch, |change| big(change.result.replays)),
+            &column(&batch, |change| change.result.answered_copy().map(big)),
             &column(&batch, |change| change.seen.as_str()),
             &column(&batch, |change| change.merged.as_str()),
             &column(&batch, |change| change.result.status.processing.as_str()),

@@ -1,0 +1,76 @@
+//! The commands.
+
+mod dev;
+mod instance;
+mod lines;
+mod post;
+pub(crate) mod show;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use postack::Admin;
+
+use crate::{
+    demo,
+    output::{self, say},
+    settings::Common,
+};
+
+/// Requests between services with durable answers, on PostgreSQL and NATS JetStream.
+#[derive(Parser)]
+#[command(name = "postack", version, max_term_width = 110)]
+#[command(after_help = "Examples:
+  postack demo
+  postack consumer --participant bank --database-url $BANK --nats-url $NATS --handler echo
+  postack producer --participant shop --database-url $SHOP --nats-url $NATS
+  postack post bank '{\"amount\": 12}' --database-url $SHOP --wait
+
+Every setting is a flag, a POSTACK_* variable and a key of the --config file, in that order of precedence.")]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    pub(crate) common: Common,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show the whole protocol on private servers
+    Demo(demo::Demo),
+    /// Run private servers until interrupted, and print their URLs
+    Dev(dev::Dev),
+    /// Create or upgrade the schema
+    #[command(after_help = "Example:\n  postack migrate --participant shop --database-url postgres://localhost/shop")]
+    Migrate,
+    /// Run a producer instance: relay postings, and store their verdicts
+    Producer(instance::ProducerCommand),
+    /// Run a consumer instance: handle postings, and answer them
+    Consumer(instance::ConsumerCommand),
+    /// Record postings
+    Post(post::Post),
+    /// Show one message, with both sides' audit trail
+    Show(show::Show),
+}
+
+pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
+    let done = match command {
+        Command::Post(post) => return post.run(&common).await,
+        Command::Demo(demo) => demo.run(&common).await,
+        Command::Dev(dev) => dev.run(&common).await,
+        Command::Migrate => migrate(&common).await,
+        Command::Producer(producer) => producer.run(&common).await,
+        Command::Consumer(consumer) => consumer.run(&common).await,
+        Command::Show(show) => show.run(&common).await,
+    };
+    done.map(|()| ExitCode::SUCCESS)
+}
+
+async fn migrate(common: &Common) -> Result<()> {
+    let admin = Admin::connect(common.config()?).await?;
+    match common.json {
+        true => output::json(&serde_json::json!({ "participant": admin.name() })),
+        false => Ok(say!("The schema of {} is up to date.", admin.name())?),
+    }
+}

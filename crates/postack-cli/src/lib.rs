@@ -1,0 +1,29 @@
+//! The `postack` binary. This is a library only so that the tests can link it; its one function is not an API.
+
+mod commands;
+mod demo;
+mod handlers;
+mod logging;
+mod output;
+mod settings;
+mod signals;
+mod text_file;
+
+use std::process::ExitCode;
+
+#[doc(hidden)]
+pub fn main() -> ExitCode {
+    let cli = match settings::load() {
+        Ok(cli) => cli,
+        Err(error) => return output::complain(&error, ExitCode::from(2)),
+    };
+    let run = || {
+        let _logging = logging::start(&cli.common)?;
+        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+        let outcome = runtime.block_on(commands::run(cli));
+        // A thread that is reading standard input must not keep the process alive.
+        runtime.shutdown_background();
+        outcome
+    };
+    run().unwrap_or_else(|error| output::complain(&error, ExitCode::FAILURE))
+}

@@ -1,0 +1,5 @@
+//! The `postack` binary.
+
+fn main() -> std::process::ExitCode {
+    postack_cli::main()
+}

@@ -1,0 +1,165 @@
+//! The settings that every command takes.
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use clap::{Args, ValueEnum};
+use postack::{Admin, Config, Nats, Participant};
+
+use super::values::{self, secret};
+
+#[derive(Args)]
+#[command(next_help_heading = "Common settings")]
+pub(crate) struct Common {
+    /// A TOML file of settings, with the flags' names as keys
+    #[arg(long, global = true, env = "POSTACK_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The participant's name. Once the schema exists, it knows
+    #[arg(long, global = true, env = "POSTACK_PARTICIPANT", value_name = "NAME")]
+    pub(crate) participant: Option<Participant>,
+    /// The participant's database: postgres://USER:PASSWORD@HOST:PORT/DATABASE
+    #[arg(long, global = true, env = "POSTACK_DATABASE_URL", value_name = "URL")]
+    database_url: Option<String>,
+    /// The participant's schema
+    #[arg(long, global = true, env = "POSTACK_SCHEMA", value_name = "NAME", default_value = "postack")]
+    schema: String,
+    /// The broker: nats://HOST:PORT, or several with commas between
+    #[arg(long, global = true, env = "POSTACK_NATS_URL", value_name = "URL")]
+    nats_url: Option<String>,
+    /// Print data as JSON
+    #[arg(long, global = true, env = "POSTACK_JSON", value_parser = clap::builder::BoolishValueParser::new())]
+    pub(crate) json: bool,
+    /// How much to log
+    #[arg(long, global = true, env = "POSTACK_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    #[arg(value_parser = ["off", "error", "warn", "info", "debug"], hide_short_help = true)]
+    pub(crate) log_level: String,
+    /// How to log
+    #[arg(long, global = true, env = "POSTACK_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    #[arg(hide_short_help = true)]
+    pub(crate) log_format: LogFormat,
+    /// How long any one call to a server may take [default: 10s]
+    #[arg(long, global = true, env = "POSTACK_SERVER_TIMEOUT", value_name = "TIME", hide_short_help = true)]
+    #[arg(value_parser = values::duration)]
+    server_timeout: Option<Duration>,
+    /// Store a new limit on payloads and answers for this participant, up to 4MiB [default: 512KiB]
+    #[arg(long, global = true, env = "POSTACK_MAX_PAYLOAD", value_name = "SIZE", hide_short_help = true)]
+    #[arg(value_parser = values::size)]
+    max_payload: Option<usize>,
+    #[command(flatten)]
+    secrets: Secrets,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Credentials")]
+struct Secrets {
+    /// A file that holds the database's URL
+    #[arg(long, global = true, env = "POSTACK_DATABASE_URL_FILE", value_name = "FILE", hide_short_help = true)]
+    database_url_file: Option<PathBuf>,
+    /// A file that holds the broker's URL
+    #[arg(long, global = true, env = "POSTACK_NATS_URL_FILE", value_name = "FILE", hide_short_help = true)]
+    nats_url_file: Option<PathBuf>,
+    /// The broker user [default: the participant's name]
+    #[arg(long, global = true, env = "POSTACK_NATS_USER", value_name = "NAME", hide_short_help = true)]
+    nats_user: Option<String>,
+    /// Its password
+    #[arg(long, global = true, env = "POSTACK_NATS_PASSWORD", value_name = "SECRET", hide_short_help = true)]
+    nats_password: Option<String>,
+    /// A file that holds its password
+    #[arg(long, global = true, env = "POSTACK_NATS_PASSWORD_FILE", value_name = "FILE", hide_short_help = true)]
+    nats_password_file: Option<PathBuf>,
+    /// A token for the broker
+    #[arg(long, global = true, env = "POSTACK_NATS_TOKEN", value_name = "SECRET", hide_short_help = true)]
+    nats_token: Option<String>,
+    /// A file that holds that token
+    #[arg(long, global = true, env = "POSTACK_NATS_TOKEN_FILE", value_name = "FILE", hide_short_help = true)]
+    nats_token_file: Option<PathBuf>,
+    /// An NKey seed for the broker
+    #[arg(long, global = true, env = "POSTACK_NATS_NKEY", value_name = "SECRET", hide_short_help = true)]
+    nats_nkey: Option<String>,
+    /// A file that holds that seed
+    #[arg(long, global = true, env = "POSTACK_NATS_NKEY_FILE", value_name = "FILE", hide_short_help = true)]
+    nats_nkey_file: Option<PathBuf>,
+    /// A credentials file for the broker
+    #[arg(long, global = true, env = "POSTACK_NATS_CREDS", value_name = "FILE", hide_short_help = true)]
+    nats_creds: Option<PathBuf>,
+    /// Use TLS to the broker, and trust these certificates
+    #[arg(long, global = true, env = "POSTACK_NATS_CA", value_name = "FILE", hide_short_help = true)]
+    nats_ca: Option<PathBuf>,
+    /// Our certificate for the broker
+    #[arg(long, global = true, env = "POSTACK_NATS_CERT", value_name = "FILE", hide_short_help = true)]
+    nats_cert: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, global = true, env = "POSTACK_NATS_KEY", value_name = "FILE", hide_short_help = true)]
+    nats_key: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Common {
+    pub(crate) fn database_url(&self) -> Result<Option<String>> {
+        secret("database-url", self.database_url.as_ref(), self.secrets.database_url_file.as_deref())
+    }
+
+    /// For a command that does its job and ends: it does not wait for a server.
+    pub(crate) fn config(&self) -> Result<Config> {
+        let url = self.database_url()?.context("no database is set: give --database-url or POSTACK_DATABASE_URL")?;
+        let mut config = match &self.participant {
+            Some(name) => Config::new(name.as_str(), url),
+            None => Config::existing(url),
+        };
+        if let Some(limit) = self.max_payload {
+            config = config.max_payload(limit);
+        }
+        if let Some(timeout) = self.server_timeout {
+            config = config.server_timeout(timeout);
+        }
+        Ok(config.schema(&self.schema).start_timeout(Duration::ZERO))
+    }
+
+    /// For an operator's command, which never changes the schema.
+    pub(crate) async fn admin(&self) -> Result<Admin> {
+        Ok(Admin::connect(self.config()?.migrate(false)).await?)
+    }
+
+    pub(crate) fn nats(&self) -> Result<Nats> {
+        self.nats_if_set()?.context("no broker is set: give --nats-url or POSTACK_NATS_URL")
+    }
+
+    pub(crate) fn nats_if_set(&self) -> Result<Option<Nats>> {
+        let given = &self.secrets;
+        let Some(url) = secret("nats-url", self.nats_url.as_ref(), given.nats_url_file.as_deref())? else {
+            return Ok(None);
+        };
+        let mut nats = Nats::new(url);
+        let password = secret("nats-password", given.nats_password.as_ref(), given.nats_password_file.as_deref())?;
+        nats = match (given.nats_user.clone(), password) {
+            (None, None) => nats,
+            (Some(_), None) => bail!("--nats-user needs --nats-password or --nats-password-file"),
+            (user, Some(password)) => {
+                let user = user.or(self.participant.as_ref().map(Participant::to_string));
+                nats.user(user.context("--nats-password needs --nats-user or --participant")?, password)
+            }
+        };
+        if let Some(token) = secret("nats-token", given.nats_token.as_ref(), given.nats_token_file.as_deref())? {
+            nats = nats.token(token);
+        }
+        if let Some(seed) = secret("nats-nkey", given.nats_nkey.as_ref(), given.nats_nkey_file.as_deref())? {
+            nats = nats.nkey(seed);
+        }
+        if let Some(path) = &given.nats_creds {
+            nats = nats.credentials_file(path);
+        }
+        if let Some(path) = &given.nats_ca {
+            nats = nats.ca_file(path);
+        }
+        match (&given.nats_cert, &given.nats_key) {
+            (Some(certificate), Some(key)) => Ok(Some(nats.client_certificate(certificate, key))),
+            (None, None) => Ok(Some(nats)),
+            _ => bail!("--nats-cert and --nats-key go together"),
+        }
+    }
+}
