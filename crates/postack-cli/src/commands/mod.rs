@@ -1,16 +1,18 @@
 //! The commands.
 
+pub(crate) mod act;
 mod dev;
 mod instance;
 mod lines;
 mod post;
+pub(crate) mod selection;
 pub(crate) mod show;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-use postack::Admin;
+use postack::{Action, Admin};
 
 use crate::{
     demo,
@@ -52,6 +54,23 @@ enum Command {
     Post(post::Post),
     /// Show one message, with both sides' audit trail
     Show(show::Show),
+    /// Publish postings again
+    #[command(after_help = "Examples:
+  postack replay order-17
+  postack replay --peer bank --since 2026-03-01T02:00:00Z    # settled ones too, after the bank was restored
+
+Settled postings are replayed only if named: by id, by --since, or by --status ok or rejected.")]
+    Replay(act::Act),
+    /// Give dead letters a fresh set of attempts
+    #[command(
+        after_help = "Examples:\n  postack redrive order-17\n  postack redrive --peer shop --note 'the ledger is back'"
+    )]
+    Redrive(act::Act),
+    /// End dead letters: they are REJECTED as abandoned
+    #[command(
+        after_help = "Examples:\n  postack reject order-17 --note 'no such account'\n  postack reject --all --dry-run"
+    )]
+    Reject(act::Act),
 }
 
 pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
@@ -63,6 +82,9 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Producer(producer) => producer.run(&common).await,
         Command::Consumer(consumer) => consumer.run(&common).await,
         Command::Show(show) => show.run(&common).await,
+        Command::Replay(act) => act.run(Action::Replay, &common).await,
+        Command::Redrive(act) => act.run(Action::Redrive, &common).await,
+        Command::Reject(act) => act.run(Action::Reject, &common).await,
     };
     done.map(|()| ExitCode::SUCCESS)
 }

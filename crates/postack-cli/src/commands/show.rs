@@ -2,8 +2,9 @@
 
 use anyhow::{Context, Result};
 use clap::Args;
-use postack::{Filter, MessageId, Participant, Record, Side};
+use postack::{MessageId, Record};
 
+use super::selection::Place;
 use crate::{
     output::{self, preview, say},
     settings::Common,
@@ -16,31 +17,6 @@ pub(crate) struct Show {
     id: MessageId,
     #[command(flatten)]
     place: Place,
-}
-
-/// What narrows an id.
-#[derive(Args)]
-pub(super) struct Place {
-    /// Only what this participant posted (outbox) or received (inbox)
-    #[arg(long, value_parser = side)]
-    pub(super) side: Option<Side>,
-    /// Only messages to or from this participant
-    #[arg(long, value_name = "NAME")]
-    pub(super) peer: Option<Participant>,
-}
-
-pub(super) fn side(text: &str) -> Result<Side, postack::Invalid> {
-    match text {
-        "producer" => Ok(Side::Outbox),
-        "consumer" => Ok(Side::Inbox),
-        _ => text.parse(),
-    }
-}
-
-impl Place {
-    pub(super) fn filter(&self) -> Filter {
-        self.peer.clone().into_iter().fold(self.side.into_iter().fold(Filter::all(), Filter::side), Filter::peer)
-    }
 }
 
 impl Show {

@@ -1,0 +1,61 @@
+use postack::{Action, Filter};
+use postack_testkit::Nats;
+use postack_tests::{binary, prelude::*};
+
+use crate::reconfigure;
+
+#[tokio::test]
+async fn a_posting_that_the_broker_can_never_take_is_a_dead_letter_at_once_and_logged_once() {
+    let world = World::with(Nats::builder().config("max_payload: 65536").start().await.unwrap());
+    let (shop, bank) = world.shop_and_bank().await;
+    let (relay, _consumer) = tokio::join!(shop.spawn(&["producer"]), bank.consume(apply));
+    let (producer, large) = (shop.producer().await, Posting::to("bank").id("large").payload(vec![0; 100_000]));
+    producer.send_many([Posting::to("bank").id("before"), large, Posting::to("bank").id("after")]).await.unwrap();
+
+    shop.until_count("postack.outbox WHERE processing = 'OK'", 2).await;
+    shop.until_rows(
+        "SELECT id, retry_count, last_error LIKE '%payload%' FROM postack.outbox WHERE delivery = 'DEAD_LETTER'",
+        &["large|0|t"],
+    )
+    .await;
+    binary::until_logged(&relay, "dead letter").await;
+
+    assert_eq!(shop.admin().await.act(Action::Reject, &Filter::all(), "").await.unwrap(), 1);
+    assert_eq!(shop.verdict(&producer, "large").await.reason(), Some(&Reason::Abandoned));
+    assert_eq!(relay.log().matches("ERROR").count(), 1, "{}", relay.log());
+}
+
+#[tokio::test]
+async fn a_streams_limit_on_size_refuses_only_the_large_posting_of_a_frame_until_it_is_redriven() {
+    let world = World::new().await;
+    let (Pair { shop, bank, producer, relay: _relay, consumer: _consumer }, wire) =
+        (world.pair().await, world.wire().await);
+    reconfigure(&wire, json!({"max_msg_size": 2000})).await;
+    let sizes = [10, 10, 3000, 10].into_iter().enumerate();
+    producer
+        .send_many(sizes.map(|(n, size)| Posting::to("bank").id(n.to_string()).payload(vec![0; size])))
+        .await
+        .unwrap();
+    shop.until_count("postack.outbox WHERE processing = 'OK'", 3).await;
+    shop.until_rows("SELECT id FROM postack.outbox WHERE delivery = 'DEAD_LETTER'", &["2"]).await;
+
+    reconfigure(&wire, json!({"max_msg_size": -1})).await;
+    assert_eq!(shop.admin().await.act(Action::Redrive, &Filter::all(), "").await.unwrap(), 1);
+    shop.assert_settled_once(&bank, 4).await;
+}
+
+#[tokio::test]
+async fn other_refusals_are_retried_and_then_dead_letters_that_cannot_be_abandoned() {
+    let world = World::new().await;
+    let (shop, wire) = (world.party("shop").await, world.wire().await);
+    let (producer, _relay) = shop.produce_with(shop.config().max_retries(2)).await;
+    reconfigure(&wire, json!({"sealed": true, "max_age": 0, "deny_delete": true, "deny_purge": true})).await;
+    producer.send(Posting::to("bank").id("a")).await.unwrap();
+
+    shop.until_rows(
+        "SELECT delivery, retry_count, last_error LIKE '%sealed%' FROM postack.outbox",
+        &["DEAD_LETTER|2|t"],
+    )
+    .await;
+    assert_eq!(shop.admin().await.act(Action::Reject, &Filter::all(), "").await.unwrap(), 0);
+}
