@@ -1,0 +1,25 @@
+//! A participant's database, as its user sees it.
+
+use anyhow::Result;
+use postack::tokio_postgres::{self, Client, NoTls};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Producer,
+    Consumer,
+}
+
+pub struct Database {
+    pub name: String,
+    pub side: Side,
+    /// Straight to the server, with no proxy.
+    pub url: String,
+}
+
+impl Database {
+    pub async fn connect(&self) -> Result<Client> {
+        let (client, connection) = tokio_postgres::connect(&self.url, NoTls).await?;
+        tokio::spawn(connection);
+        Ok(client)
+    }
+}

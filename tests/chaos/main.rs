@@ -1,0 +1,58 @@
+//! Moves money between three producers and three consumers while their processes, databases, broker and network
+//! fail, and then checks that every posting took effect exactly once.
+
+mod check;
+mod database;
+mod inflict;
+mod instance;
+mod load;
+mod run;
+mod schedule;
+mod stage;
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use futures_util::future::try_join_all;
+
+use crate::{database::Database, stage::Stage};
+
+/// Checks postack's promise under faults, on private servers.
+#[derive(Parser)]
+#[command(name = "chaos")]
+struct Options {
+    /// Decides the schedule of faults [default: random]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// How many postings the producers make together
+    #[arg(long, value_name = "N", default_value_t = 200_000, value_parser = clap::value_parser!(u32).range(1..))]
+    postings: u32,
+    /// How many faults; 12 or more include every kind
+    #[arg(long, value_name = "N", default_value_t = 200)]
+    faults: u16,
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let options = Options::parse();
+    let seed = options.seed.unwrap_or_else(|| fastrand::u32(..).into());
+    println!("seed {seed}");
+    play(seed, options.postings.into(), options.faults.into()).await.with_context(|| format!("seed {seed} failed"))
+}
+
+async fn play(seed: u64, postings: u64, faults: usize) -> Result<()> {
+    let faults = schedule::draw(seed, faults);
+    let stage = Stage::set().await?;
+    println!("{}", stage.versions().await?);
+    run::run(&stage, postings, &faults).await?;
+
+    println!("{} faults:", faults.len());
+    for (kind, name, _) in schedule::KINDS {
+        println!("{:>8}  {name}", faults.iter().filter(|fault| fault.kind == kind).count());
+    }
+    let clients = try_join_all(stage.databases.iter().map(Database::connect)).await?;
+    let report = check::check(&stage.databases, &clients, postings).await?;
+    print!("{report}");
+    ensure!(report.breaches.is_empty(), "the promise was broken");
+    println!("passed");
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! Which faults happen, to what and for how long. The seed decides this, but not what the instances are doing then.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Kill,
+    Freeze,
+    Terminate,
+    DatabaseCrash,
+    BrokerKill,
+    BrokerWipe,
+    Cut(Link),
+    Stall(Link),
+    LoseReplies(Link),
+}
+
+/// The server that an instance loses touch with.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Link {
+    Database,
+    Broker,
+}
+
+/// Every kind, with its name and its relative frequency.
+pub const KINDS: [(Kind, &str, usize); 12] = [
+    (Kind::Kill, "SIGKILL", 6),
+    (Kind::Freeze, "SIGSTOP past the lease", 3),
+    (Kind::Terminate, "SIGTERM", 2),
+    (Kind::DatabaseCrash, "PostgreSQL crash", 1),
+    (Kind::BrokerKill, "broker kill", 1),
+    (Kind::BrokerWipe, "broker wipe", 1),
+    (Kind::Cut(Link::Database), "cut from the database", 1),
+    (Kind::Cut(Link::Broker), "cut from the broker", 1),
+    (Kind::Stall(Link::Database), "stall to the database", 1),
+    (Kind::Stall(Link::Broker), "stall to the broker", 1),
+    (Kind::LoseReplies(Link::Database), "database replies lost", 1),
+    (Kind::LoseReplies(Link::Broker), "broker replies lost", 1),
+];
+
+#[derive(Debug)]
+pub struct Fault {
+    pub kind: Kind,
+    /// Picks one of the possible victims.
+    pub victim: u16,
+    /// Since the fault before it began.
+    pub after: Duration,
+    pub lasts: Duration,
+}
+
+/// A schedule that is long enough has every kind.
+pub fn draw(seed: u64, count: usize) -> Vec<Fault> {
+    let mut rng = Rng::with_seed(seed);
+    let urn: Vec<_> = KINDS.iter().flat_map(|&(kind, _, weight)| vec![kind; weight]).collect();
+    let mut kinds: Vec<_> = KINDS.iter().map(|&(kind, ..)| kind).take(count).collect();
+    kinds.resize_with(count, || urn[usize::from(rng.u16(..)) % urn.len()]);
+    rng.shuffle(&mut kinds);
+    let fault = |kind| Fault {
+        kind,
+        victim: rng.u16(..),
+        after: Duration::from_millis(rng.u64(100..1200)),
+        lasts: Duration::from_millis(rng.u64(100..1000)),
+    };
+    kinds.into_iter().map(fault).collect()
+}
