@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
 
 use super::{VERSION, scan};
@@ -66,9 +66,12 @@ struct Versioned<'a> {
 struct Wire<'a> {
     #[serde(borrow)]
     v: Option<&'a RawValue>,
+    #[serde(deserialize_with = "not_text")]
     header: Header<'a>,
     id: Text<'a>,
+    #[serde(default, deserialize_with = "not_text")]
     status: Option<WireStatus<'a>>,
+    #[serde(default, deserialize_with = "not_text")]
     replays: Option<u32>,
     inception_datum: Option<Timestamp>,
     last_datum: Option<Timestamp>,
@@ -84,6 +87,7 @@ struct Wire<'a> {
     key: Option<String>,
     not_before: Option<Timestamp>,
     expires_at: Option<Timestamp>,
+    #[serde(default, deserialize_with = "not_text")]
     result_pruned: Option<bool>,
 }
 
@@ -108,6 +112,7 @@ struct WireEntry<'a> {
     by: Option<Text<'a>>,
     action: Text<'a>,
     detail: Option<Text<'a>>,
+    #[serde(default, deserialize_with = "not_text")]
     count: Option<u32>,
 }
 
@@ -118,6 +123,24 @@ struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 /// `"payload": null` is four bytes, not an absent payload.
 fn even_null<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<&'de RawValue>, D::Error> {
     Deserialize::deserialize(deserializer).map(Some)
+}
+
+fn not_text<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<T, D::Error> {
+    let json = <&RawValue>::deserialize(deserializer)?;
+    parse_not_text(json.get().as_bytes()).map_err(|error| {
+        // Its position counts from the start of the field. Without it, the parser adds the one in the envelope.
+        let text = error.to_string();
+        de::Error::custom(text.rsplit_once(" at line ").map_or(&*text, |(what, _)| what))
+    })
+}
+
+/// Parses a value that is no string. The parser's own error would quote all of an unexpected string, escaped, at many
+/// times its size.
+fn parse_not_text<'a, T: Deserialize<'a>>(json: &'a [u8]) -> serde_json::Result<T> {
+    if json.starts_with(b"\"") && json.len() > limits::LABEL {
+        return Err(de::Error::custom(format_args!("invalid type: a string of {} bytes", json.len() - 2)));
+    }
+    serde_json::from_slice(json)
 }
 
 impl Wire<'_> {
@@ -183,15 +206,15 @@ fn metadata(json: &RawValue) -> Result<Metadata, Invalid> {
     if json.get().len() > 16 * limits::METADATA {
         return Err(Invalid(format!("the metadata is over the limit of {} bytes", limits::METADATA)));
     }
-    let map =
-        serde_json::from_str(json.get()).map_err(|error| Invalid(format!("the metadata is no string map: {error}")))?;
+    let map = parse_not_text(json.get().as_bytes())
+        .map_err(|error| Invalid(format!("the metadata is no string map: {error}")))?;
     check_metadata(&map).map(|()| map)
 }
 
 /// The sender's audit entries. A trail is a story, not an instruction, so a poor one never costs the message.
 fn trail(json: &RawValue, reader: &str, sender: &str, now: Timestamp) -> Trail {
     let json = json.get().as_bytes();
-    let entry = |json| match serde_json::from_slice::<WireEntry>(json) {
+    let entry = |json| match parse_not_text::<WireEntry>(json) {
         Ok(entry) => AuditEntry {
             at: entry.at.and_then(|at| at.0.parse().ok()).unwrap_or(now),
             by: entry.by.map_or_else(|| sender.to_owned(), |by| one_line(&by.0, limits::LABEL)),
