@@ -1,0 +1,72 @@
+//! Every interleaving of the protocol within small bounds, around the decision functions that run in production.
+//!
+//! The rows and the lease fence are transcribed from the store's SQL, one action per commit or broker request. A new
+//! feature adds its columns to a side's row, its steps to that side's actions, and its promises to `properties`.
+//! Run with `--nocapture` to see the state counts and the counterexamples.
+
+#![cfg(test)]
+
+mod broker;
+mod consumer;
+mod cycles;
+mod instances;
+mod producer;
+mod properties;
+mod protocol;
+
+use properties::{NEVER_STUCK, ONE_EFFECT, SAME_VERDICT};
+use protocol::{Protocol, Safeguard};
+use stateright::{Checker, HasDiscoveries, Model};
+
+/// Progress takes two checks. A fault-free run that stops has settled everything (`NEVER_STUCK`), and every such run
+/// stops, because the states are finite and no fault-free steps form a cycle.
+fn verify(protocol: Protocol) {
+    let checker = protocol.checker().spawn_bfs().join();
+    let Protocol { postings, faults, steps, .. } = checker.model();
+    println!("postings: {postings}, faults: {faults}, states: {}", checker.unique_state_count());
+    checker.assert_properties();
+    assert!(!steps.form_a_cycle(), "a run can go on for ever without a fault");
+}
+
+fn assert_breaks(without: Safeguard, property: &'static str) {
+    let protocol = Protocol { without: Some(without), ..Protocol::new(1, 1) };
+    let checker = protocol.checker().finish_when(HasDiscoveries::AnyOf([property].into())).spawn_bfs().join();
+    let actions = checker.assert_any_discovery(property).into_actions();
+    println!("without {without:?}, \"{property}\" is broken by {actions:?}");
+    assert!(actions.iter().any(|action| action.is_fault()), "it should take a fault to need {without:?}");
+}
+
+#[test]
+fn a_posting_has_one_effect_and_settles_through_any_two_faults() {
+    verify(Protocol::new(1, 2));
+}
+
+#[test]
+fn two_postings_have_one_effect_each_and_settle_through_a_loss_or_a_wipe() {
+    verify(Protocol { only_losses: true, ..Protocol::new(2, 1) });
+}
+
+#[test]
+fn without_the_dedupe_a_posting_has_two_effects() {
+    assert_breaks(Safeguard::Dedupe, ONE_EFFECT);
+}
+
+#[test]
+fn without_the_fence_a_posting_has_two_effects() {
+    assert_breaks(Safeguard::Fence, ONE_EFFECT);
+}
+
+#[test]
+fn without_the_fence_the_sides_store_different_verdicts() {
+    assert_breaks(Safeguard::Fence, SAME_VERDICT);
+}
+
+#[test]
+fn without_the_replay_a_posting_is_stranded() {
+    assert_breaks(Safeguard::Replay, NEVER_STUCK);
+}
+
+#[test]
+fn without_the_probe_a_wipe_strands_a_posting() {
+    assert_breaks(Safeguard::Probe, NEVER_STUCK);
+}

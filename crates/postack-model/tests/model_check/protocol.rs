@@ -1,0 +1,193 @@
+//! Both sides and the broker as one state machine, with a budget of faults.
+
+use std::time::Duration;
+
+use postack_model::{
+    Envelope, Processing, Status, Timestamp, Trail, Verdict,
+    decide::{Held, Policy},
+};
+use stateright::{Model, Property};
+
+use crate::{
+    broker::{Broker, Fate, Message},
+    consumer::{self, Consumer},
+    cycles::Steps,
+    producer::{self, Producer},
+    properties,
+};
+
+/// Two faults make a dead letter on either side.
+pub(crate) const POLICY: Policy = Policy { retry_base: Duration::from_secs(1), max_retries: 1, max_attempts: 2 };
+
+pub(crate) fn time(tick: u8) -> Timestamp {
+    Timestamp::from_unix_micros(tick.into())
+}
+
+/// A part of the protocol that can be taken out, to show that the checker misses it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Safeguard {
+    Dedupe,
+    Fence,
+    Replay,
+    Probe,
+}
+
+pub(crate) struct Protocol {
+    pub(crate) postings: usize,
+    pub(crate) faults: u8,
+    /// Whether the broker's losses are the only faults. They are the ones in which postings share a watermark.
+    pub(crate) only_losses: bool,
+    pub(crate) without: Option<Safeguard>,
+    /// The fault-free steps that the checker has taken.
+    pub(crate) steps: Steps,
+    /// Each posting as it was recorded, by id.
+    pub(crate) recorded: Vec<Envelope>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct State {
+    pub(crate) producer: Producer,
+    pub(crate) consumer: Consumer,
+    pub(crate) broker: Broker,
+    pub(crate) faults_left: u8,
+    /// Whether the step that led here moved a status backwards.
+    pub(crate) moved_back: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Action {
+    Producer(producer::Action),
+    Consumer(consumer::Action),
+    /// The broker loses all that it has, and counts positions from the start again.
+    Wipe {
+        noticed: bool,
+    },
+}
+
+impl Action {
+    pub(crate) fn is_fault(self) -> bool {
+        match self {
+            Self::Producer(action) => action.is_fault(),
+            Self::Consumer(action) => action.is_fault(),
+            Self::Wipe { .. } => true,
+        }
+    }
+
+    fn is_loss(self) -> bool {
+        matches!(
+            self,
+            Self::Wipe { .. }
+                | Self::Producer(producer::Action::Pull(_, Fate::Lost))
+                | Self::Consumer(consumer::Action::Pull(_, Fate::Lost))
+        )
+    }
+}
+
+impl Protocol {
+    pub(crate) fn new(postings: usize, faults: u8) -> Self {
+        let record = |id| {
+            let id = format!("order-{id}").parse().unwrap();
+            let posting = Envelope::new("shop".parse().unwrap(), "bank".parse().unwrap(), id);
+            Envelope { digest: Some(posting.content_digest()), ..posting }
+        };
+        Self {
+            postings,
+            faults,
+            only_losses: false,
+            without: None,
+            steps: Steps::default(),
+            recorded: (0..postings).map(record).collect(),
+        }
+    }
+
+    pub(crate) fn has(&self, safeguard: Safeguard) -> bool {
+        self.without != Some(safeguard)
+    }
+
+    pub(crate) fn posting(&self, message: Message) -> Envelope {
+        Envelope { replays: message.replays.into(), ..self.recorded[message.id].clone() }
+    }
+
+    pub(crate) fn result(&self, message: Message) -> Envelope {
+        self.posting(message).answer(verdict(message.processing).as_ref(), Trail::default())
+    }
+
+    /// A row as the decisions see it. Only the producer's decisions look at the peer.
+    pub(crate) fn held(&self, id: usize, processing: Processing) -> Held {
+        let Envelope { consumer, digest, .. } = &self.recorded[id];
+        Held { peer: consumer.clone(), content_digest: digest.clone().unwrap(), verdict: verdict(processing) }
+    }
+
+    /// Whether nothing but a fault can happen.
+    pub(crate) fn is_at_rest(&self, state: &State) -> bool {
+        let mut actions = Vec::new();
+        self.actions(state, &mut actions);
+        actions.into_iter().all(Action::is_fault)
+    }
+}
+
+impl Model for Protocol {
+    type State = State;
+    type Action = Action;
+
+    fn init_states(&self) -> Vec<State> {
+        let (producer, consumer) = (Producer::new(self.postings), Consumer::new(self.postings));
+        vec![State { producer, consumer, broker: Broker::default(), faults_left: self.faults, moved_back: false }]
+    }
+
+    fn actions(&self, state: &State, actions: &mut Vec<Action>) {
+        state.producer.actions(&state.broker, |action| actions.push(Action::Producer(action)));
+        state.consumer.actions(&state.broker, |action| actions.push(Action::Consumer(action)));
+        let early = actions.iter().any(|action| !action.is_fault());
+        let overdue = state.producer.overdue(self, &state.broker);
+        actions.extend(overdue.map(|id| Action::Producer(producer::Action::Overdue { id, early })));
+        if state.broker != Broker::default() {
+            actions.extend([true, false].map(|noticed| Action::Wipe { noticed }));
+        }
+        actions.retain(|action| !action.is_fault() || state.faults_left > 0 && (action.is_loss() || !self.only_losses));
+    }
+
+    fn next_state(&self, before: &State, action: Action) -> Option<State> {
+        let mut state = before.clone();
+        match action {
+            Action::Producer(action) => state.producer.apply(self, &mut state.broker, action),
+            Action::Consumer(action) => state.consumer.apply(self, &mut state.broker, action),
+            Action::Wipe { noticed } => {
+                state.broker = Broker::default();
+                if noticed {
+                    state.producer.notice_loss();
+                }
+            }
+        }
+        state.producer.normalize(&mut state.broker);
+        state.consumer.normalize();
+        state.moved_back = (0..self.postings).any(|id| {
+            moves_back(before.producer.rows[id].status, state.producer.rows[id].status)
+                || moves_back(before.consumer.rows[id].status, state.consumer.rows[id].status)
+        });
+        if action.is_fault() {
+            state.faults_left -= 1;
+        } else {
+            self.steps.note(before, &state);
+        }
+        Some(state)
+    }
+
+    /// The first state past the limit is still visited, and fails a property. So this hides nothing, and ends a search
+    /// in which replays never stop.
+    fn within_boundary(&self, state: &State) -> bool {
+        state.producer.rows.iter().all(|row| row.replays <= self.faults + 1)
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        properties::all(self)
+    }
+}
+
+fn verdict(processing: Processing) -> Option<Verdict> {
+    Verdict::from_parts(processing, Vec::new(), None, false)
+}
+
+fn moves_back(from: Status, to: Status) -> bool {
+    to.ack < from.ack || from.processing != Processing::Pending && to.processing != from.processing
+}
