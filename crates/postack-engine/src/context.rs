@@ -55,21 +55,14 @@ pub struct Context {
 impl Node {
     /// Connects, waiting for a database that is not up yet.
     pub async fn connect(config: Config) -> Result<Self> {
-        let (options, began, mut said) = (config.checked()?, Instant::now(), None::<Instant>);
-        let store = loop {
-            match Store::connect(options.clone()).await {
-                Err(error) if error.kind() == ErrorKind::Unavailable && began.elapsed() < config.start_timeout => {
-                    if said.is_none_or(|at| at.elapsed() > Duration::from_secs(60)) {
-                        tracing::warn!("{error}; waiting for it");
-                        said = Some(Instant::now());
-                    }
-                    tokio::time::sleep((began.elapsed() / 4).clamp(Duration::from_millis(50), Duration::from_secs(1)))
-                        .await;
-                }
-                outcome => break outcome?,
-            }
-        };
+        let options = config.checked()?;
+        let store = patiently(config.start_timeout, || Store::connect(options.clone())).await?;
         Ok(Self { store, postings_due: Wake::default(), turns_changed: Wake::default(), config: Arc::new(config) })
+    }
+
+    /// Runs a step of an instance's start, waiting for a database that has gone away since it was connected to.
+    pub async fn starting<T, F: Future<Output = Result<T>>>(&self, step: impl Fn() -> F) -> Result<T> {
+        patiently(self.config.start_timeout, step).await
     }
 
     /// How often to look for what other processes commit.
@@ -104,7 +97,8 @@ impl Context {
         let (me, config) = (node.store.me().clone(), &node.config);
         let broker = Broker::connect(&config.nats.0, me.clone(), config.server_timeout / 2, true).await?;
         let id = format!("{:08x}", fastrand::u32(..));
-        let (abort, troubles, stats) = (CancellationToken::new(), Troubles::default(), Arc::new(Stats::default()));
+        let (abort, stats) = (CancellationToken::new(), Arc::new(Stats::default()));
+        let troubles = Troubles::new(config.server_timeout);
         let span = tracing::error_span!(parent: None, "instance", participant = %me, role = %role(side), %id);
         let crew = || Crew::new(&abort, &troubles, &stats, &span);
         Ok(Arc::new(Self {
@@ -155,6 +149,22 @@ impl Deref for Context {
 
     fn deref(&self) -> &Node {
         &self.node
+    }
+}
+
+async fn patiently<T, F: Future<Output = Result<T>>>(limit: Duration, step: impl Fn() -> F) -> Result<T> {
+    let (began, mut said) = (Instant::now(), None::<Instant>);
+    loop {
+        match step().await {
+            Err(error) if error.kind() == ErrorKind::Unavailable && began.elapsed() < limit => {
+                if said.is_none_or(|at| at.elapsed() > Duration::from_secs(60)) {
+                    tracing::warn!("{error}; waiting for it");
+                    said = Some(Instant::now());
+                }
+            }
+            outcome => return outcome,
+        }
+        tokio::time::sleep((began.elapsed() / 4).clamp(Duration::from_millis(50), Duration::from_secs(1))).await;
     }
 }
 

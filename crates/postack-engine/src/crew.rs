@@ -9,7 +9,7 @@ use std::{
 };
 
 use futures_util::FutureExt;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use postack_model::{Error, ErrorKind, Result};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::Instrument;
@@ -70,8 +70,28 @@ pub struct Crew {
     span: tracing::Span,
 }
 
-/// The loops whose last round failed, and how.
-pub(crate) type Troubles = Arc<Mutex<BTreeMap<&'static str, Error>>>;
+/// The loops whose last round failed, and how. A loop that is still failing says so again after its pause. One that has
+/// run out of work has no round that could succeed, so its trouble lapses instead.
+#[derive(Clone)]
+pub(crate) struct Troubles {
+    latest: Arc<Mutex<ByLoop>>,
+    lifetime: Duration,
+}
+
+type ByLoop = BTreeMap<&'static str, (Error, Instant)>;
+
+impl Troubles {
+    pub(crate) fn new(server_timeout: Duration) -> Self {
+        Self { latest: Arc::default(), lifetime: server_timeout + Crew::LONGEST_BACK_OFF * 2 }
+    }
+
+    /// Those that have not lapsed.
+    pub(crate) fn current(&self) -> MutexGuard<'_, ByLoop> {
+        let mut latest = self.latest.lock();
+        latest.retain(|_, (_, at)| at.elapsed() < self.lifetime);
+        latest
+    }
+}
 
 impl Crew {
     const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
@@ -153,20 +173,21 @@ impl Crew {
 
     /// Logs a loop's trouble, unless another loop has said the same: once a minute, or sooner if the cause changes.
     pub(crate) fn report(&self, name: &'static str, error: Error, log: &mut Log) {
-        let (text, mut troubles) = (error.to_string(), self.troubles.lock());
-        let said = text != log.text && troubles.iter().any(|(&other, its)| other != name && its.to_string() == text);
+        let (text, mut troubles) = (error.to_string(), self.troubles.current());
+        let said =
+            text != log.text && troubles.iter().any(|(&other, (its, _))| other != name && its.to_string() == text);
         let quiet = if text == log.text { Self::REMINDER } else { Self::REMINDER / 12 };
         if !said && log.at.is_none_or(|at| at.elapsed() >= quiet) {
             tracing::warn!("{name}: {text}; trying again");
             *log = Log { text, at: Some(Instant::now()), owes_all_clear: true, failing: true };
         }
         log.failing = true;
-        troubles.insert(name, error);
+        troubles.insert(name, (error, Instant::now()));
     }
 
     pub(crate) fn all_clear(&self, name: &'static str, log: &mut Log) {
         if std::mem::take(&mut log.failing) {
-            self.troubles.lock().remove(name);
+            self.troubles.current().remove(name);
         }
         if std::mem::take(&mut log.owes_all_clear) {
             tracing::info!("{name}: working again");

@@ -19,7 +19,7 @@ impl Instance {
     pub async fn check(&self) -> Result<()> {
         self.context.store.ping().await?;
         self.context.broker.check_link()?;
-        if let Some((_, error)) = self.context.troubles.lock().iter().find(|(name, _)| **name != SET_ASIDE) {
+        if let Some((_, (error, _))) = self.context.troubles.current().iter().find(|(name, _)| **name != SET_ASIDE) {
             return Err(error.clone());
         }
         if !*self.context.broker_ready.borrow() || self.context.intake.stop.is_cancelled() {
