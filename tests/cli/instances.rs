@@ -1,4 +1,4 @@
-use postack_testkit::{Postgres, Process};
+use postack_testkit::{Postgres, Process, Proxy};
 use postack_tests::{binary, database, prelude::*};
 
 #[tokio::test]
@@ -42,4 +42,20 @@ async fn an_instance_refuses_another_participants_schema_and_a_missing_one_if_to
     shop.run(&["producer", "--no-migrate"]).await.fails_with("run `postack migrate");
     assert_eq!(shop.run(&["migrate", "--json"]).await.json(), json!({"participant": "shop"}));
     shop.run(&["producer", "--participant", "bank"]).await.fails_with("belongs to shop, not to bank");
+}
+
+#[tokio::test]
+async fn an_instance_outlasts_a_connection_that_drops_at_any_step_of_its_start() {
+    let (world, postgres) = (World::new().await, Postgres::start().await.unwrap());
+    let (url, proxy) = (database::create_on(&postgres, "shop").await, Proxy::start(postgres.port()).await.unwrap());
+    let shop =
+        Party::at("shop", &url.replace(&postgres.port().to_string(), &proxy.port().to_string()), &world.nats.url())
+            .await;
+    shop.execute("CREATE FUNCTION public.heard(a TEXT, b TEXT, c BYTEA) RETURNS BOOLEAN LANGUAGE sql AS 'SELECT true'")
+        .await;
+    for step in ["CREATE INDEX", "pg_proc", "SET handles_results", "SELECT passed_at"] {
+        proxy.cut_before(step.as_bytes());
+        shop.spawn(&["producer", "--on-result", "sql:public.heard"]).await;
+        assert!(!proxy.is_armed(), "{step}");
+    }
 }

@@ -53,7 +53,7 @@ impl Consumer {
         }
         let (node, mut routes) = (Node::connect(self.config).await?, Routes::default());
         for (message_type, handling) in self.handlers {
-            routes.add(&node.store, Side::Inbox, message_type, handling).await?;
+            routes.add(&node, Side::Inbox, message_type, handling).await?;
         }
         start(node, routes).await
     }
@@ -62,7 +62,7 @@ impl Consumer {
     /// and its limits on retries become theirs.
     pub async fn start_for_workers(config: Config) -> Result<Instance> {
         let node = Node::connect(config).await?;
-        node.store.set_worker_terms(node.terms()).await?;
+        node.starting(|| node.store.set_worker_terms(node.terms())).await?;
         start(node, Routes::default()).await
     }
 }

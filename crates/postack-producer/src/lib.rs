@@ -50,7 +50,7 @@ impl Producer {
 
     /// Starts an instance, which relays postings, stores their verdicts and replays what is overdue.
     pub async fn start(&self) -> Result<Instance> {
-        if self.node.store.handles_results(None).await? {
+        if self.node.starting(|| self.node.store.handles_results(None)).await? {
             tracing::warn!(
                 "this participant has a result handler, but not in this instance: verdicts wait for one that has"
             );
@@ -64,8 +64,8 @@ impl Producer {
     /// `Admin::retire_result_handler`.
     pub async fn start_with(&self, on_result: impl Into<Handling<()>>) -> Result<Instance> {
         let mut routes = Routes::default();
-        routes.add(&self.node.store, Side::Outbox, None, on_result.into()).await?;
-        self.node.store.handles_results(Some(true)).await?;
+        routes.add(&self.node, Side::Outbox, None, on_result.into()).await?;
+        self.node.starting(|| self.node.store.handles_results(Some(true))).await?;
         self.start_instance(routes).await
     }
 
@@ -100,7 +100,7 @@ impl Producer {
     }
 
     async fn start_instance(&self, routes: Routes) -> Result<Instance> {
-        let started_at = self.node.store.now().await?;
+        let started_at = self.node.starting(|| self.node.store.now()).await?;
         let context = Context::new(self.node.clone(), Side::Outbox).await?;
         let desk = Desk::start(&context, routes, &relay::start(&context));
         Intake::start(&context, results::Results::new(context.clone(), desk.clone(), self.verdicts.clone()));

@@ -4,11 +4,10 @@ use std::{collections::HashMap, marker::PhantomData, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use postack_model::{Message, Result, Side, Verdict};
-use postack_store::Store;
 use tracing::Instrument;
 
 use super::{BatchHandler, Handler, HandlerError, Transaction, sql::SqlHandler};
-use crate::trace::handler_span;
+use crate::{Node, trace::handler_span};
 
 /// What a handler returns: a [`Verdict`] on a posting, or `()` on a result.
 pub trait Answer: sealed::IntoVerdict + Send + 'static {}
@@ -132,16 +131,12 @@ pub struct Routes {
 
 impl Routes {
     /// Makes `handling` the handler for messages of this type, or for all that have no other.
-    pub async fn add<T>(
-        &mut self,
-        store: &Store,
-        side: Side,
-        name: Option<String>,
-        handling: Handling<T>,
-    ) -> Result<()> {
+    pub async fn add<T>(&mut self, node: &Node, side: Side, name: Option<String>, handling: Handling<T>) -> Result<()> {
         let route = match handling.0 {
             Kind::Ready(route) => route,
-            Kind::Sql(function) => Route::batch(SqlHandler::new(store.signature(&function, side).await?)),
+            Kind::Sql(function) => {
+                Route::batch(SqlHandler::new(node.starting(|| node.store.signature(&function, side)).await?))
+            }
         };
         match name {
             Some(name) => drop(self.by_type.insert(name, self.routes.len())),
