@@ -3,6 +3,7 @@
 mod commands;
 mod demo;
 mod handlers;
+mod http;
 mod logging;
 mod output;
 mod settings;

@@ -67,6 +67,11 @@ pub(crate) fn preview(bytes: &[u8]) -> String {
     if whole { shown } else { format!("{shown} ({} bytes)", bytes.len()) }
 }
 
+/// A time to the second.
+pub(crate) fn second(time: postack::Timestamp) -> String {
+    format!("{time:.19}Z")
+}
+
 /// Rows in aligned columns.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<(), Unwritable> {
     let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| one_line(&cell, 1000))).collect();

@@ -1,47 +1,62 @@
 //! `postack producer` and `postack consumer`.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use clap::Args;
-use postack::{Consumer, Instance, Producer};
+use postack::{Admin, Consumer, Instance, Producer};
 
 use crate::{
     handlers::HandlerSpec,
+    http::HttpSettings,
     settings::{Common, InstanceSettings},
     signals,
 };
 
 #[derive(Args)]
-#[command(after_help = "Examples:\n  postack producer\n  postack producer --on-result sql:shop.order_answered")]
+#[command(after_help = "Examples:
+  postack producer --listen 127.0.0.1:8080
+  postack producer --on-result sql:shop.order_answered")]
 pub(crate) struct ProducerCommand {
-    /// What to run once per verdict
+    /// What to run once per verdict: sql:SCHEMA.FN, http(s)://URL or exec:COMMAND; or none, to retire the last one
     #[arg(long, env = "POSTACK_ON_RESULT", value_name = "HANDLER")]
-    on_result: Option<HandlerSpec>,
+    on_result: Option<String>,
     #[command(flatten)]
     settings: InstanceSettings,
+    #[command(flatten)]
+    http: HttpSettings,
 }
 
 #[derive(Args)]
-#[command(
-    after_help = "Examples:\n  postack consumer --handler echo\n  postack consumer --handler sql:bank.charge --batch 100"
-)]
+#[command(after_help = "Examples:
+  postack consumer --handler sql:bank.charge --batch 100
+  postack consumer --handler http://localhost:3000/charge --concurrency 50
+  postack consumer --handler 'exec:python3 charge.py'")]
 pub(crate) struct ConsumerCommand {
-    /// What handles the postings
+    /// What handles the postings: echo, sql:SCHEMA.FN, http(s)://URL, exec:COMMAND or pull
     #[arg(long, env = "POSTACK_HANDLER", value_name = "HANDLER")]
-    handler: HandlerSpec,
+    handler: String,
     #[command(flatten)]
     settings: InstanceSettings,
+    #[command(flatten)]
+    http: HttpSettings,
 }
 
 impl ProducerCommand {
     pub(crate) async fn run(self, common: &Common) -> Result<()> {
-        let (config, on_result) =
-            (self.settings.config(common)?, self.on_result.map(HandlerSpec::for_results).transpose()?);
-        serve(async {
+        let (config, retire) = (self.settings.config(common)?, self.on_result.as_deref() == Some("none"));
+        let on_result =
+            self.on_result.filter(|_| !retire).map(|text| text.parse::<HandlerSpec>()?.for_results()).transpose()?;
+        serve(&self.http, async {
             let producer = Producer::connect(config).await?;
-            match on_result {
-                Some(handler) => producer.start_with(handler).await,
-                None => producer.start().await,
+            if retire {
+                Admin::from(&producer).retire_result_handler().await?;
             }
+            let instance = match on_result {
+                Some(handler) => producer.start_with(handler).await?,
+                None => producer.start().await?,
+            };
+            Ok((instance, Some(producer)))
         })
         .await
     }
@@ -49,20 +64,32 @@ impl ProducerCommand {
 
 impl ConsumerCommand {
     pub(crate) async fn run(self, common: &Common) -> Result<()> {
-        serve(Consumer::new(self.settings.config(common)?).handler(self.handler.for_postings()?).start()).await
+        let (config, handler) = (self.settings.config(common)?, self.handler.parse::<HandlerSpec>()?.for_postings());
+        serve(&self.http, async {
+            let instance = match handler {
+                Some(handler) => Consumer::new(config).handler(handler).start().await?,
+                None => Consumer::start_for_workers(config).await?,
+            };
+            Ok((instance, None))
+        })
+        .await
     }
 }
 
 /// Runs an instance until a signal comes.
-async fn serve(start: impl Future<Output = postack::Result<Instance>>) -> Result<()> {
-    let mut interrupted = std::pin::pin!(signals::interrupted()?);
-    let instance = tokio::select! {
+async fn serve(http: &HttpSettings, start: impl Future<Output = Result<(Instance, Option<Producer>)>>) -> Result<()> {
+    let (mut interrupted, server) = (std::pin::pin!(signals::interrupted()?), http.listen().await?);
+    let (instance, producer) = tokio::select! {
         started = start => started?,
         () = &mut interrupted => return Ok(()),
     };
+    let instance = Arc::new(instance);
+    if let Some(server) = &server {
+        server.attach(instance.clone(), producer);
+    }
     tracing::info!("started");
     interrupted.await;
-    instance.shutdown().await;
+    tokio::join!(instance.shutdown(), futures_util::future::OptionFuture::from(server.map(|server| server.stop())));
     tracing::info!("stopped");
     Ok(())
 }

@@ -116,8 +116,8 @@ fn read_ahead(
 
 /// A number is taken as it is written: it may be too long for any number type.
 fn id_in(line: &str, field: &str) -> Result<MessageId> {
-    let object: HashMap<String, &RawValue> =
-        serde_json::from_str(line).map_err(|error| anyhow!("it is not a JSON object: {error}"))?;
+    let object: HashMap<String, &RawValue> = serde_json::from_str(line)
+        .map_err(|error| anyhow!("it is not a JSON object: {}", error.to_string().replace(" line 1 ", " ")))?;
     let value = object.get(field).with_context(|| format!("it has no field \"{field}\""))?.get();
     match value.bytes().next() {
         Some(b'"') => Ok(serde_json::from_str::<String>(value)?.parse()?),

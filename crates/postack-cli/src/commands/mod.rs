@@ -3,15 +3,18 @@
 pub(crate) mod act;
 mod dev;
 mod instance;
+mod issues;
 mod lines;
+pub(crate) mod list;
 mod post;
 pub(crate) mod selection;
 pub(crate) mod show;
+mod status;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use postack::{Action, Admin};
 
 use crate::{
@@ -54,6 +57,13 @@ enum Command {
     Post(post::Post),
     /// Show one message, with both sides' audit trail
     Show(show::Show),
+    /// List messages, newest first
+    List(list::List),
+    /// Show the backlog per peer, dead letters, open issues and live instances
+    #[command(after_help = "Example:\n  postack status --json")]
+    Status,
+    /// List, show and resolve consistency issues
+    Issues(issues::Issues),
     /// Publish postings again
     #[command(after_help = "Examples:
   postack replay order-17
@@ -71,6 +81,12 @@ Settled postings are replayed only if named: by id, by --since, or by --status o
         after_help = "Examples:\n  postack reject order-17 --note 'no such account'\n  postack reject --all --dry-run"
     )]
     Reject(act::Act),
+    /// Print a completion script
+    #[command(after_help = "Example:\n  source <(postack completions bash)")]
+    Completions {
+        /// The shell that it is for
+        shell: clap_complete::Shell,
+    },
 }
 
 pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
@@ -82,6 +98,10 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Producer(producer) => producer.run(&common).await,
         Command::Consumer(consumer) => consumer.run(&common).await,
         Command::Show(show) => show.run(&common).await,
+        Command::List(list) => list.run(&common).await,
+        Command::Status => status::run(&common).await,
+        Command::Issues(issues) => issues.run(&common).await,
+        Command::Completions { shell } => completions(shell),
         Command::Replay(act) => act.run(Action::Replay, &common).await,
         Command::Redrive(act) => act.run(Action::Redrive, &common).await,
         Command::Reject(act) => act.run(Action::Reject, &common).await,
@@ -95,4 +115,10 @@ async fn migrate(common: &Common) -> Result<()> {
         true => output::json(&serde_json::json!({ "participant": admin.name() })),
         false => Ok(say!("The schema of {} is up to date.", admin.name())?),
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "postack", &mut script);
+    Ok(say!("{}", String::from_utf8_lossy(&script).trim_end())?)
 }

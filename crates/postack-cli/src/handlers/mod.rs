@@ -1,40 +1,85 @@
 //! The handlers that can be named on the command line.
 
-use std::str::FromStr;
+mod command;
+mod url;
 
-use anyhow::Result;
-use postack::{HandlerError, Handling, Message, Transaction, Verdict};
+use std::{str::FromStr, sync::Arc};
 
-#[derive(Clone)]
+use anyhow::{Result, bail};
+use postack::{HandlerError, Handling, Message, Transaction, Verdict, internal::text::one_line};
+use serde_json::Value;
+
+use self::url::Endpoint;
+
 pub(crate) enum HandlerSpec {
     Echo,
     Sql(String),
+    Outside(Outside),
+    Pull,
 }
 
-impl FromStr for HandlerSpec {
-    type Err = String;
+pub(crate) enum Outside {
+    Url(Endpoint),
+    Command(String),
+}
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text.split_once(':') {
-            None if text == "echo" => Ok(Self::Echo),
-            Some(("sql", function)) => Ok(Self::Sql(function.to_owned())),
-            _ => Err("write echo or sql:SCHEMA.FUNCTION".into()),
-        }
+/// The errors leave the text out: a URL or a command may hold a secret.
+impl FromStr for HandlerSpec {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Ok(match text.split_once(':') {
+            None if text == "echo" => Self::Echo,
+            None if text == "pull" => Self::Pull,
+            Some(("sql", function)) => Self::Sql(function.to_owned()),
+            Some(("http" | "https", _)) => Self::Outside(Outside::Url(Endpoint::new(text)?)),
+            Some(("exec", command)) if !command.trim().is_empty() => {
+                Self::Outside(Outside::Command(command.to_owned()))
+            }
+            _ => {
+                bail!("the handler is not valid: write echo, sql:SCHEMA.FUNCTION, http(s)://URL, exec:COMMAND or pull")
+            }
+        })
     }
 }
 
 impl HandlerSpec {
-    pub(crate) fn for_postings(self) -> Result<Handling> {
-        Ok(match self {
-            Self::Echo => echo.into(),
-            Self::Sql(function) => Handling::sql(function),
-        })
+    /// None for `pull`.
+    pub(crate) fn for_postings(self) -> Option<Handling> {
+        match self {
+            Self::Echo => Some(echo.into()),
+            Self::Sql(function) => Some(Handling::sql(function)),
+            Self::Pull => None,
+            Self::Outside(outside) => Some(outside.external(Ok)),
+        }
     }
 
     pub(crate) fn for_results(self) -> Result<Handling<()>> {
         Ok(match self {
             Self::Echo => ignore.into(),
             Self::Sql(function) => Handling::sql(function),
+            Self::Pull => bail!("pull cannot be a result handler: read verdicts from the view `outbox`, or use sql:"),
+            Self::Outside(outside) => outside.external(|verdict| match verdict.is_ok() {
+                true => Ok(()),
+                false => {
+                    Err(HandlerError::new(format!("a result handler cannot reject: {}", excerpt(verdict.payload()))))
+                }
+            }),
+        })
+    }
+}
+
+impl Outside {
+    fn external<T: postack::Answer>(self, outcome: fn(Verdict) -> Result<T, HandlerError>) -> Handling<T> {
+        let spec = Arc::new(self);
+        Handling::external(move |message| {
+            let spec = spec.clone();
+            async move {
+                outcome(match &*spec {
+                    Self::Url(endpoint) => endpoint.call(&message).await?,
+                    Self::Command(command) => command::run(command, &message).await?,
+                })
+            }
         })
     }
 }
@@ -45,4 +90,34 @@ async fn echo(_: &Transaction<'_>, posting: &Message) -> Result<Verdict, Handler
 
 async fn ignore(_: &Transaction<'_>, _: &Message) -> Result<(), HandlerError> {
     Ok(())
+}
+
+/// What a handler is given to work on: the request, or for a result the answer.
+fn input(message: &Message) -> &[u8] {
+    message.verdict().map_or(message.payload(), Verdict::payload)
+}
+
+/// The rest of the message as names and text, the metadata as JSON. What is absent is left out.
+fn facts(message: &Message) -> Vec<(String, String)> {
+    let Value::Object(facts) = postack::internal::describe(message) else { return Vec::new() };
+    let text = |(name, value)| match value {
+        Value::Null => None,
+        Value::String(text) => Some((name, text)),
+        other => Some((name, other.to_string())),
+    };
+    facts.into_iter().filter_map(text).collect()
+}
+
+/// How much of a handler's error output is kept.
+const EXCERPT: usize = 1000;
+
+fn excerpt(output: &[u8]) -> String {
+    one_line(String::from_utf8_lossy(output).trim(), 2 * EXCERPT)
+}
+
+fn too_large() -> HandlerError {
+    HandlerError::new(format!(
+        "the answer is too large to publish: it has over {} bytes",
+        postack::internal::limits::PAYLOAD
+    ))
 }

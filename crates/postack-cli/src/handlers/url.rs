@@ -1,0 +1,85 @@
+//! The `http(s)://` handler.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use postack::{HandlerError, Message, Verdict, internal::limits};
+use reqwest::{Client, StatusCode, Url, header::HeaderValue, redirect::Policy};
+
+use super::{EXCERPT, excerpt, facts, input, too_large};
+
+/// Headers hold only ASCII and lose their outer spaces. With `%` encoded too, two ids never give one header.
+const NOT_FOR_HEADERS: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
+
+pub(crate) struct Endpoint {
+    client: Client,
+    url: Url,
+}
+
+impl Endpoint {
+    pub(super) fn new(url: &str) -> Result<Self> {
+        let url: Url = url.parse().context("the handler's URL is not valid")?;
+        #[allow(deprecated, reason = "ring is the one TLS back end of this program")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        // A redirect could turn the POST into a GET, whose 200 would pass for OK.
+        let mut client = Client::builder().redirect(Policy::none()).connect_timeout(Duration::from_secs(10)).no_proxy();
+        if url.scheme() == "http" {
+            // Plain HTTP must work on a machine that has no certificates at all.
+            client = client.tls_certs_only([]);
+        }
+        Ok(Self { client: client.user_agent(concat!("postack/", env!("CARGO_PKG_VERSION"))).build()?, url })
+    }
+
+    pub(super) async fn call(&self, message: &Message) -> Result<Verdict, HandlerError> {
+        let mut request = self.client.post(self.url.clone()).body(input(message).to_vec());
+        for (name, text) in facts(message) {
+            let encoded = || utf8_percent_encode(&text, NOT_FOR_HEADERS).to_string();
+            request = match name.as_str() {
+                "idempotency_key" => request.header("idempotency-key", encoded()),
+                "metadata" => request.header("postack-metadata", ascii_json(&text)),
+                _ => request.header(format!("postack-{}", name.replace('_', "-")), encoded()),
+            };
+        }
+        let given = |name| {
+            message
+                .metadata()
+                .get(name)
+                .filter(|text| text.is_ascii())
+                .and_then(|text| HeaderValue::from_str(text).ok())
+        };
+        for name in ["traceparent", "tracestate"] {
+            request = given(name).into_iter().fold(request, |request, value| request.header(name, value));
+        }
+        // The metadata's content type is the request's, and says nothing of the answer.
+        let content_type = given("content-type").filter(|_| message.verdict().is_none()).unwrap_or_else(|| {
+            let is_json = serde_json::from_slice::<serde::de::IgnoredAny>(input(message)).is_ok();
+            HeaderValue::from_static(if is_json { "application/json" } else { "application/octet-stream" })
+        });
+
+        let mut response =
+            request.header("content-type", content_type).send().await.map_err(reqwest::Error::without_url)?;
+        let (status, mut body) = (response.status(), Vec::new());
+        let is_verdict = status.is_success() || status == StatusCode::UNPROCESSABLE_ENTITY;
+        while body.len() <= if is_verdict { limits::PAYLOAD } else { EXCERPT }
+            && let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)?
+        {
+            body.extend_from_slice(&chunk);
+        }
+        match status {
+            _ if !is_verdict => Err(HandlerError::new(format!("the URL answered {status}: {}", excerpt(&body)))),
+            _ if body.len() > limits::PAYLOAD => Err(too_large()),
+            StatusCode::UNPROCESSABLE_ENTITY => Ok(Verdict::rejected(body)),
+            _ => Ok(Verdict::ok(body)),
+        }
+    }
+}
+
+/// The same JSON, with everything but printable ASCII as `\u` escapes.
+fn ascii_json(json: &str) -> String {
+    let spell = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ b' '..=b'~') => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    json.encode_utf16().map(spell).collect()
+}

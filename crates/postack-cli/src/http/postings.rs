@@ -1,0 +1,131 @@
+//! Posting, and waiting for the verdict.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Json,
+    body::Body,
+    extract::{Path, Query, State},
+    http::{HeaderMap, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use futures_util::StreamExt;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use postack::{Filter, MessageId, Metadata, Posting, Record, Side};
+use serde::Deserialize;
+
+use super::{Live, Shared, problem::Problem};
+use crate::settings::values::time_ahead;
+
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
+const UPLOAD_TIME: Duration = Duration::from_secs(30);
+const NOT_FOR_PATHS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+/// A misspelt parameter is refused: a deadline or a key that is silently ignored would do harm.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Options {
+    consumer: String,
+    #[serde(rename = "type")]
+    message_type: Option<String>,
+    key: Option<String>,
+    not_before: Option<String>,
+    expires_at: Option<String>,
+}
+
+pub(super) async fn create(
+    State(shared): State<Arc<Shared>>,
+    Live(live): Live,
+    Query(options): Query<Options>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    let mut posting = options.message_type.into_iter().fold(Posting::to(options.consumer), Posting::message_type);
+    posting = options.key.into_iter().fold(posting, Posting::key);
+    let time = |text: Option<String>| text.as_deref().map(time_ahead).transpose().map_err(Problem::bad);
+    posting = time(options.not_before)?.into_iter().fold(posting, Posting::not_before);
+    posting = time(options.expires_at)?.into_iter().fold(posting, Posting::expires_at);
+    posting = text(&headers, "idempotency-key")?.into_iter().fold(posting, Posting::id);
+    posting = metadata(&headers)?.into_iter().fold(posting, |posting, (name, value)| posting.metadata(name, value));
+
+    let receipt = {
+        let _turn = shared.uploads.acquire().await;
+        let payload = tokio::time::timeout(UPLOAD_TIME, upload(body, live.producer.max_payload())).await;
+        let payload =
+            payload.map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body took over 30s to arrive"))??;
+        live.producer.send(posting.payload(payload)).await?
+    };
+    wait(&shared, &headers, live.producer.verdict(&receipt)).await;
+    let location = format!("/v1/postings/{}", utf8_percent_encode(receipt.id().as_str(), NOT_FOR_PATHS));
+    Ok(([(header::LOCATION, location)], answer(live.admin.show(&sent(receipt.id())).await?)).into_response())
+}
+
+pub(super) async fn read(
+    State(shared): State<Arc<Shared>>,
+    Live(live): Live,
+    Path(id): Path<String>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let id = id.parse()?;
+    wait(&shared, &headers, live.producer.verdict_of(&id)).await;
+    Ok(Json(live.admin.show(&sent(&id)).await?).into_response())
+}
+
+pub(super) fn sent(id: &MessageId) -> Filter {
+    Filter::all().side(Side::Outbox).id(id.clone())
+}
+
+fn answer(record: Record) -> impl IntoResponse {
+    (if record.verdict.is_some() { StatusCode::OK } else { StatusCode::ACCEPTED }, Json(record))
+}
+
+/// Waits for `verdict` as long as `Prefer: wait=SECONDS` asks. A preference that cannot be read is ignored (RFC 7240).
+async fn wait(shared: &Shared, headers: &HeaderMap, verdict: impl Future) {
+    let preferences = headers
+        .get_all("prefer")
+        .iter()
+        .filter_map(|value| value.to_str().ok())
+        .flat_map(|value| value.split([',', ';']));
+    let wanted = preferences
+        .filter_map(|preference| preference.split_once('='))
+        .find(|(name, _)| name.trim().eq_ignore_ascii_case("wait"));
+    let time = wanted
+        .and_then(|(_, seconds)| Duration::try_from_secs_f64(seconds.trim().trim_matches('"').parse().ok()?).ok());
+    if let (Some(time), Ok(_place)) = (time, shared.waits.try_acquire()) {
+        shared.stopping.run_until_cancelled(tokio::time::timeout(time.min(LONGEST_WAIT), verdict)).await;
+    }
+}
+
+/// A body that is too large is read on for a while, so that its sender hears the answer and not a reset.
+async fn upload(body: Body, limit: usize) -> Result<Vec<u8>, Problem> {
+    let (mut chunks, mut payload, mut size) = (body.into_data_stream(), Vec::new(), 0);
+    while size <= limit + (8 << 20)
+        && let Some(chunk) = chunks.next().await.transpose().map_err(Problem::bad)?
+    {
+        size += chunk.len();
+        payload.extend_from_slice(if size <= limit { &chunk } else { &[] });
+    }
+    if size > limit {
+        return Err(Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the payload is over the limit of {limit} bytes"),
+        ));
+    }
+    Ok(payload)
+}
+
+fn metadata(headers: &HeaderMap) -> Result<Metadata, Problem> {
+    let given = text(headers, "postack-metadata")?.map(serde_json::from_str).transpose();
+    let mut metadata: Metadata = given
+        .map_err(|error| Problem::bad(format!("Postack-Metadata is no JSON object of strings: {error}")))?
+        .unwrap_or_default();
+    for name in ["content-type", "traceparent", "tracestate"] {
+        metadata.extend(text(headers, name)?.map(|value| (name.to_owned(), value.to_owned())));
+    }
+    Ok(metadata)
+}
+
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>, Problem> {
+    let value = headers.get(name).map(|value| str::from_utf8(value.as_bytes())).transpose();
+    value.map_err(|_| Problem::bad(format!("the header {name} is not UTF-8")))
+}

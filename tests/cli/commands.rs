@@ -1,0 +1,106 @@
+//! The `exec:` handler.
+
+use postack_tests::prelude::*;
+
+#[tokio::test]
+async fn a_commands_exit_code_is_the_verdict_and_its_error_output_the_cause() {
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    let handler = r#"exec:cat; head -c 100000 /dev/zero | tr '\0' . >&2; echo " attempt $POSTING_ATTEMPT" >&2; exit $POSTING_TYPE"#;
+    let arguments = ["consumer", "--max-attempts", "2", "--handler", handler];
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.spawn(&arguments));
+    let payload = [0xff; 300_000];
+    producer
+        .send_many(["0", "65", "1"].map(|code| Posting::to("bank").id(code).message_type(code).payload(payload)))
+        .await
+        .unwrap();
+
+    assert!(shop.verdict(&producer, "0").await == Verdict::ok(payload));
+    assert!(shop.verdict(&producer, "65").await == Verdict::rejected(payload));
+    let dead = "SELECT id, last_error LIKE '%exit status: 1%. attempt 2', length(last_error) < 1200 FROM postack.inbox WHERE delivery = 'DEAD_LETTER'";
+    bank.until_rows(dead, &["1|t|t"]).await;
+}
+
+#[tokio::test]
+async fn a_hostile_id_and_payload_reach_a_command_as_text() {
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let (shop, bank) = world.shop_and_bank().await;
+    let handler = r#"exec:printf '%s|%s|%s|' "$POSTING_IDEMPOTENCY_KEY" "$POSTING_PEER" "$POSTING_METADATA"; cat"#;
+    let arguments = ["consumer", "--handler", handler];
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.spawn(&arguments));
+    let hostile = format!("'\"; touch {0}/a; $(touch {0}/b)", folder.path().display());
+    producer.send(Posting::to("bank").id(&hostile).payload(&*hostile).metadata("k", "v")).await.unwrap();
+
+    let answer = format!(r#"posting:shop:{hostile}|shop|{{"k":"v"}}|{hostile}"#);
+    assert_eq!(shop.verdict(&producer, &hostile).await, Verdict::ok(answer));
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn a_command_holds_no_transaction_and_on_a_time_out_dies_with_its_children() {
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let (shop, bank) = world.shop_and_bank().await;
+    let pid = folder.path().join("pid");
+    let handler = format!("exec:sleep 600 & echo $! > {}; wait", pid.display());
+    let arguments = ["consumer", "--max-attempts", "1", "--handler-timeout", "2s", "--handler", &handler];
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.spawn(&arguments));
+    producer.send(Posting::to("bank")).await.unwrap();
+
+    eventually("the command runs", async || std::fs::read_to_string(&pid).is_ok_and(|text| text.ends_with('\n'))).await;
+    assert_eq!(
+        bank.count("pg_stat_activity WHERE datname = current_database() AND state = 'idle in transaction'").await,
+        0
+    );
+    bank.until_count("postack.inbox WHERE delivery = 'DEAD_LETTER' AND last_error LIKE '%timed out%'", 1).await;
+    let child = std::fs::read_to_string(&pid).unwrap();
+    eventually("the child is gone", async || {
+        let state = std::process::Command::new("ps").args(["-o", "stat=", "-p", child.trim()]).output().unwrap().stdout;
+        state.is_empty() || state.starts_with(b"Z")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_command_that_never_stops_talking_fails_with_the_cause() {
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    let ((producer, _relay), _consumer) =
+        tokio::join!(shop.produce(), bank.spawn(&["consumer", "--max-attempts", "1", "--handler", "exec:yes"]));
+    producer.send(Posting::to("bank")).await.unwrap();
+    bank.until_count("postack.inbox WHERE delivery = 'DEAD_LETTER' AND last_error LIKE '%too large%'", 1).await;
+}
+
+#[tokio::test]
+async fn a_command_as_result_handler_hears_the_verdict_and_can_only_succeed_or_fail() {
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let (shop, bank) = world.shop_and_bank().await;
+    let log = folder.path().join("log");
+    let handler = format!(
+        r#"exec:[ "$POSTING_ATTEMPT" = 1 ] && exit 65; echo "$POSTING_IDEMPOTENCY_KEY $POSTING_PEER $POSTING_VERDICT $(cat)" >> {}"#,
+        log.display()
+    );
+    let arguments = ["producer", "--on-result", &handler];
+    let (_relay, _consumer) = tokio::join!(shop.spawn(&arguments), bank.consume(apply));
+    shop.run(&["post", "bank", "reject", "--id", "a"]).await.ok();
+
+    shop.until_rows("SELECT result_handler, result_handler_attempts FROM postack.outbox", &["DONE|2"]).await;
+    assert_eq!(std::fs::read_to_string(log).unwrap(), "result:shop:a bank REJECTED reject\n");
+    shop.run(&["producer", "--on-result", "pull"]).await.fails_with("cannot be a result handler");
+}
+
+#[tokio::test]
+async fn verdicts_wait_for_the_result_handler_until_it_is_retired() {
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    let _consumer = bank.consume(apply).await;
+    shop.spawn(&["producer", "--on-result", "echo"]).await.terminate().await.unwrap();
+    for (id, arguments) in [("queued", &["producer"][..]), ("unqueued", &["producer", "--on-result", "none"])] {
+        let mut relay = shop.spawn(arguments).await;
+        shop.run(&["post", "bank", "--id", id, "--wait"]).await.ok();
+        relay.terminate().await.unwrap();
+    }
+    assert_eq!(
+        shop.rows("SELECT id, result_handler FROM postack.outbox ORDER BY id").await,
+        ["queued|PENDING", "unqueued|"]
+    );
+}
