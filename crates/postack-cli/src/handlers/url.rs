@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use postack::{HandlerError, Message, Verdict, internal::limits};
 use reqwest::{Client, StatusCode, Url, header::HeaderValue, redirect::Policy};
 
@@ -15,6 +15,7 @@ const NOT_FOR_HEADERS: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
 pub(crate) struct Endpoint {
     client: Client,
     url: Url,
+    secrets: Vec<String>,
 }
 
 impl Endpoint {
@@ -28,7 +29,14 @@ impl Endpoint {
             // Plain HTTP must work on a machine that has no certificates at all.
             client = client.tls_certs_only([]);
         }
-        Ok(Self { client: client.user_agent(concat!("postack/", env!("CARGO_PKG_VERSION"))).build()?, url })
+        let client = client.user_agent(concat!("postack/", env!("CARGO_PKG_VERSION"))).build()?;
+        Ok(Self { client, secrets: secrets(&url), url })
+    }
+
+    /// An error page often quotes the URL that was asked for, and it ends up in `last_error` and the log.
+    fn without_secrets(&self, page: &[u8]) -> Vec<u8> {
+        let page = String::from_utf8_lossy(page).into_owned();
+        self.secrets.iter().fold(page, |page, secret| page.replace(secret, "***")).into_bytes()
     }
 
     pub(super) async fn call(&self, message: &Message) -> Result<Verdict, HandlerError> {
@@ -61,10 +69,13 @@ impl Endpoint {
             request.header("content-type", content_type).send().await.map_err(reqwest::Error::without_url)?;
         let (status, mut body) = (response.status(), Vec::new());
         let is_verdict = status.is_success() || status == StatusCode::UNPROCESSABLE_ENTITY;
-        while body.len() <= if is_verdict { limits::PAYLOAD } else { EXCERPT }
+        while body.len() <= if is_verdict { limits::PAYLOAD } else { 4 * EXCERPT }
             && let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)?
         {
             body.extend_from_slice(&chunk);
+        }
+        if !is_verdict || (message.verdict().is_some() && !status.is_success()) {
+            body = self.without_secrets(&body);
         }
         match status {
             _ if !is_verdict => Err(HandlerError::new(format!("the URL answered {status}: {}", excerpt(&body)))),
@@ -73,6 +84,18 @@ impl Endpoint {
             _ => Ok(Verdict::ok(body)),
         }
     }
+}
+
+/// What could be secret in a URL, as written and decoded, longest first: the password, the query, and every other part
+/// after the scheme and host that has 8 bytes or more. Hiding shorter ones would garble the text around them.
+fn secrets(url: &Url) -> Vec<String> {
+    let parts = [url.username(), url.path(), url.query().unwrap_or_default()];
+    let parts = parts.into_iter().flat_map(|part| part.split(['/', '&', '='])).filter(|part| part.len() >= 8);
+    let mut secrets: Vec<_> = (parts.chain(url.password()).chain(url.query()).filter(|part| !part.is_empty()))
+        .flat_map(|part| [part.to_owned(), percent_decode_str(part).decode_utf8_lossy().into_owned()])
+        .collect();
+    secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+    secrets
 }
 
 /// The same JSON, with everything but printable ASCII as `\u` escapes.

@@ -56,7 +56,7 @@ pub(super) async fn create(
         live.producer.send(posting.payload(payload)).await?
     };
     wait(&shared, &headers, live.producer.verdict(&receipt)).await;
-    let location = format!("/v1/postings/{}", utf8_percent_encode(receipt.id().as_str(), NOT_FOR_PATHS));
+    let location = location(receipt.id().as_str());
     Ok(([(header::LOCATION, location)], answer(live.admin.show(&sent(receipt.id())).await?)).into_response())
 }
 
@@ -73,6 +73,12 @@ pub(super) async fn read(
 
 pub(super) fn sent(id: &MessageId) -> Filter {
     Filter::all().side(Side::Outbox).id(id.clone())
+}
+
+fn location(id: &str) -> String {
+    // As they stand, these two would name a folder.
+    let encoded = if matches!(id, "." | "..") { NON_ALPHANUMERIC } else { NOT_FOR_PATHS };
+    format!("/v1/postings/{}", utf8_percent_encode(id, encoded))
 }
 
 fn answer(record: Record) -> impl IntoResponse {
@@ -119,13 +125,19 @@ fn metadata(headers: &HeaderMap) -> Result<Metadata, Problem> {
     let mut metadata: Metadata = given
         .map_err(|error| Problem::bad(format!("Postack-Metadata is no JSON object of strings: {error}")))?
         .unwrap_or_default();
-    for name in ["content-type", "traceparent", "tracestate"] {
+    for name in ["content-type", "traceparent"] {
         metadata.extend(text(headers, name)?.map(|value| (name.to_owned(), value.to_owned())));
     }
+    // This one is a list, which may be spread over several lines.
+    let states: Vec<_> = headers.get_all("tracestate").iter().filter_map(|value| value.to_str().ok()).collect();
+    metadata.extend((!states.is_empty()).then(|| ("tracestate".to_owned(), states.join(","))));
     Ok(metadata)
 }
 
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>, Problem> {
+    if headers.get_all(name).iter().count() > 1 {
+        return Err(Problem::bad(format!("the header {name} is given more than once")));
+    }
     let value = headers.get(name).map(|value| str::from_utf8(value.as_bytes())).transpose();
     value.map_err(|_| Problem::bad(format!("the header {name} is not UTF-8")))
 }

@@ -1,0 +1,18 @@
+//! The HTTP API and the `http://` handler, on the real binary.
+
+mod access;
+mod api;
+mod endpoint;
+mod health;
+mod openapi;
+mod postings;
+mod url_handler;
+mod waiting;
+
+use postack_tests::prelude::*;
+
+/// How many connections to the party's database match `condition`, other than the one that asks.
+async fn connections(party: &Party, condition: &str) -> i64 {
+    let others = "datname = current_database() AND backend_type = 'client backend' AND pid <> pg_backend_pid()";
+    party.count(&format!("pg_stat_activity WHERE {others} AND {condition}")).await
+}
