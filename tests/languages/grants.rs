@@ -1,0 +1,80 @@
+//! The grants of docs/sql.md, as that page gives them.
+
+use crate::{Pulling, document};
+
+const POSTING: &[&str] = &[
+    "SELECT postack.post('bank', 'x')",
+    "SELECT postack.post('bank', '1'::JSONB, key => 'k')",
+    "SELECT postack.post('bank', 'x'::BYTEA)",
+];
+const WORKING: &[&str] = &[
+    "SELECT postack.renew(receipt), postack.settle(receipt, true, 'x') FROM postack.take()",
+    "SELECT postack.settle(receipt, true, '1'::JSONB) FROM postack.take()",
+    "SELECT postack.settle(receipt, true, 'x'::BYTEA) FROM postack.take()",
+    "SELECT postack.fail(receipt, 'x') FROM postack.take()",
+];
+const READING: &[&str] = &[
+    "SELECT count(audit) FROM postack.outbox",
+    "SELECT max(delivery), count(audit) FROM postack.inbox",
+    "SELECT count(*) FROM postack.issues",
+];
+/// Each on its own, so that the refusal of `take` cannot stand in for theirs.
+const WITH_A_RECEIPT: &[&str] = &[
+    "SELECT postack.renew('')",
+    "SELECT postack.fail('', '')",
+    "SELECT postack.settle('', true, '')",
+    "SELECT postack.settle('', true, '1'::JSONB)",
+    "SELECT postack.settle('', true, ''::BYTEA)",
+];
+const PRIVATE: &[&str] = &[
+    "SELECT postack.record_posting('bank', '', NULL, NULL, NULL, NULL, NULL, NULL)",
+    "SELECT postack.record_verdict('', true, '')",
+    "SELECT nextval('postack.counter')",
+    "UPDATE postack.participant SET max_payload = 1",
+    "DELETE FROM postack.outbox",
+    "DELETE FROM postack.inbox",
+    "DELETE FROM postack.issues",
+];
+
+#[tokio::test]
+async fn each_role_can_do_what_it_was_granted_and_nothing_else() {
+    let it = Pulling::start(&["--lease", "10m"]).await;
+    let bank = &it.bank;
+    for id in ["a", "b", "c", "d"] {
+        it.deliver(id).await;
+    }
+    let page = document("sql.md");
+    let grants = page.split("```").find(|block| block.starts_with("sql") && block.contains("GRANT")).expect("grants");
+    for role in ["poster", "worker", "reader", "visitor", "stranger"] {
+        bank.execute(&format!("CREATE ROLE {role}")).await;
+    }
+    bank.execute(grants.trim_start_matches("sql")).await;
+    bank.execute("GRANT USAGE ON SCHEMA postack TO visitor").await;
+    let tables = bank.rows("SELECT tablename FROM pg_catalog.pg_tables WHERE schemaname = 'postack'").await;
+    assert!(tables.contains(&"received".to_owned()));
+
+    for role in ["poster", "worker", "reader", "visitor", "stranger"] {
+        bank.execute(&format!("SET ROLE {role}")).await;
+        let denied = async |sql: &str| assert_eq!(bank.refusal(sql).await, "42501", "{role}: {sql}");
+        for (grantee, statements) in [("poster", POSTING), ("worker", WORKING), ("reader", READING), ("", PRIVATE)] {
+            for sql in statements {
+                if role == grantee {
+                    assert_eq!(bank.rows(sql).await.len(), 1, "{role}: {sql}");
+                } else {
+                    denied(sql).await;
+                }
+            }
+        }
+        for sql in WITH_A_RECEIPT.iter().filter(|_| role != "worker") {
+            denied(sql).await;
+        }
+        for table in &tables {
+            denied(&format!("SELECT * FROM postack.{table}")).await;
+            denied(&format!("INSERT INTO postack.{table} DEFAULT VALUES")).await;
+            denied(&format!("DELETE FROM postack.{table}")).await;
+        }
+        bank.execute("RESET ROLE").await;
+    }
+    assert_eq!(bank.count("postack.outbox").await, 3);
+    it.shop.until_count("postack.outbox WHERE processing = 'OK'", 3).await;
+}
