@@ -83,7 +83,7 @@ fn samples(valid: &Value) -> Vec<Value> {
     let values = json!([
         null, true, 0, 1, 2, -1, 1.5, 4294967295_u64, 4294967296_u64, "", "x", "a\n", "a\u{85}", "é", "1", "OK", "NACKED",
         "x".repeat(200), "x".repeat(201), "AA==", "AB==", "AA", "AA==\n", "2026-03-01T09:30:00.5+05:30",
-        "2026-03-01T09:30:00", "2026-13-01T09:30:00Z", [], [1], {}, {"a": "b"}, {"a": 1}, {"a": "\0"}, {"\0": "a"},
+        "2026-03-01T09:30:00", "2026-13-01T09:30:00Z", [], [1], ["shop", "bank"], ["NACKED", "OK"], {}, {"a": "b"}, {"a": 1}, {"a": "\0"}, {"\0": "a"},
         {"a": "x".repeat(8193)}
     ]);
     let schema = json_document("envelope.schema.json");

@@ -134,11 +134,14 @@ fn not_text<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> 
     })
 }
 
-/// Parses a value that is no string. The parser's own error would quote all of an unexpected string, escaped, at many
-/// times its size.
+/// Parses a value that is neither a string nor an array. The parser would take an array for a struct, and its own error
+/// would quote all of an unexpected string, escaped, at many times its size.
 fn parse_not_text<'a, T: Deserialize<'a>>(json: &'a [u8]) -> serde_json::Result<T> {
     if json.starts_with(b"\"") && json.len() > limits::LABEL {
         return Err(de::Error::custom(format_args!("invalid type: a string of {} bytes", json.len() - 2)));
+    }
+    if json.starts_with(b"[") {
+        return Err(de::Error::custom("invalid type: an array"));
     }
     serde_json::from_slice(json)
 }
