@@ -59,6 +59,32 @@ BEGIN
 END
 $$;
 
+-- What `cancel` does.
+CREATE OR REPLACE FUNCTION {schema}.record_cancel(the_id TEXT) RETURNS BOOLEAN VOLATILE LANGUAGE plpgsql AS $$
+DECLARE
+    cancelled BOOLEAN;
+BEGIN
+    UPDATE {schema}.sent AS m SET
+        {settled}, processing = 'REJECTED', answer = ''::BYTEA, reason = 'cancelled',
+        lane = (SELECT CASE WHEN p.handles_results THEN '' ELSE 'REJECTED' END FROM {schema}.participant AS p WHERE p.one),
+        trail = {schema}.noted(m.trail, {schema}.entry(clock_timestamp(), '{me}', 'cancelled', NULL))
+    WHERE m.id = the_id AND m.claimed_at IS NULL AND m.processing = 'PENDING';
+    SELECT coalesce(m.reason = 'cancelled', false) INTO cancelled FROM {schema}.sent AS m WHERE m.id = the_id;
+    IF cancelled IS NULL THEN
+        RAISE EXCEPTION 'postack: the outbox holds no posting %', quote_nullable(the_id) USING ERRCODE = 'P0002';
+    END IF;
+    RETURN cancelled;
+END
+$$;
+
+-- True if the posting is cancelled, now or before; false if it is too late. It is decided by the row's lock: either the
+-- relay's claim skips the row, or this waits for that claim and then sees it.
+CREATE OR REPLACE FUNCTION {schema}.cancel(id TEXT) RETURNS BOOLEAN VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN {schema}.record_cancel(id);
+END
+$$;
+
 -- A receipt reads LEASE:PRODUCER:ID, and so finds its row by the primary key.
 CREATE OR REPLACE FUNCTION {schema}.receipt_id(receipt TEXT) RETURNS TEXT IMMUTABLE LANGUAGE sql AS $$
     SELECT substring(receipt, '^[^:]*:[^:]*:(.*)$')
@@ -205,6 +231,7 @@ REVOKE EXECUTE ON FUNCTION
     {schema}.post(TEXT, BYTEA, TEXT, TEXT, JSONB, TEXT, TIMESTAMPTZ, TIMESTAMPTZ),
     {schema}.post(TEXT, TEXT, TEXT, TEXT, JSONB, TEXT, TIMESTAMPTZ, TIMESTAMPTZ),
     {schema}.post(TEXT, JSONB, TEXT, TEXT, JSONB, TEXT, TIMESTAMPTZ, TIMESTAMPTZ),
+    {schema}.cancel(TEXT),
     {schema}.take(BIGINT),
     {schema}.renew(TEXT),
     {schema}.settle(TEXT, BOOLEAN, BYTEA),
@@ -221,7 +248,7 @@ DECLARE
     signature REGPROCEDURE;
 BEGIN
     FOR signature IN SELECT oid FROM pg_proc WHERE pronamespace = '{schema}'::REGNAMESPACE AND prosecdef
-        AND proname IN ('post', 'take', 'renew', 'settle', 'fail')
+        AND proname IN ('post', 'cancel', 'take', 'renew', 'settle', 'fail')
     LOOP
         EXECUTE format('ALTER FUNCTION %s SET search_path = pg_catalog, pg_temp SET enable_seqscan = off '
             'SET enable_bitmapscan = off SET enable_sort = off SET jit = off', signature);

@@ -111,3 +111,16 @@ async fn a_bad_request_is_refused_and_records_nothing() {
     assert_eq!(shop.count("postack.outbox").await, 0);
     api.posting("a", vec![0; 512 << 10]).ask().await.is(202);
 }
+
+#[tokio::test]
+async fn a_scheduled_posting_can_be_cancelled_and_a_published_one_cannot() {
+    let (_world, shop, api) = shop().await;
+    api.post("/v1/postings?consumer=bank&not_before=1h").header("idempotency-key", "later").ask().await.is(202);
+    api.posting("now", "").ask().await.is(202);
+    shop.until_count("postack.outbox WHERE ack = 'ACKED_POSTING'", 1).await;
+    for _ in 0..2 {
+        assert_eq!(api.post("/v1/postings/later/cancel").ask().await.is(200)["reason"], "cancelled");
+    }
+    api.post("/v1/postings/now/cancel").ask().await.refuses(409, "too late");
+    api.post("/v1/postings/absent/cancel").ask().await.is(404);
+}

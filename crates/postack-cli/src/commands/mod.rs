@@ -7,6 +7,7 @@ mod issues;
 mod lines;
 pub(crate) mod list;
 mod post;
+mod prune;
 pub(crate) mod selection;
 pub(crate) mod show;
 mod status;
@@ -81,6 +82,11 @@ Settled postings are replayed only if named: by id, by --since, or by --status o
         after_help = "Examples:\n  postack reject order-17 --note 'no such account'\n  postack reject --all --dry-run"
     )]
     Reject(act::Act),
+    /// Withdraw postings that were never claimed
+    #[command(after_help = "Examples:\n  postack cancel order-17\n  postack cancel --peer bank --key account-7")]
+    Cancel(act::Act),
+    /// Remove finished messages
+    Prune(prune::Prune),
     /// Print a completion script
     #[command(after_help = "Example:\n  source <(postack completions bash)")]
     Completions {
@@ -101,6 +107,8 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::List(list) => list.run(&common).await,
         Command::Status => status::run(&common).await,
         Command::Issues(issues) => issues.run(&common).await,
+        Command::Cancel(act) => act.run(Action::Cancel, &common).await,
+        Command::Prune(prune) => prune.run(&common).await,
         Command::Completions { shell } => completions(shell),
         Command::Replay(act) => act.run(Action::Replay, &common).await,
         Command::Redrive(act) => act.run(Action::Redrive, &common).await,

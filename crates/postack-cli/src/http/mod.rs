@@ -76,6 +76,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Shared>>)> {
     vec![
         ("/v1/postings", post(postings::create)),
         ("/v1/postings/{id}", get(postings::read)),
+        ("/v1/postings/{id}/cancel", post(postings::cancel)),
         ("/v1/status", get(operator::status)),
         ("/healthz", get(async || Json(json!({ "status": "alive" })))),
         ("/readyz", get(ready)),

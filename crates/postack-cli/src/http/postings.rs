@@ -11,11 +11,11 @@ use axum::{
 };
 use futures_util::StreamExt;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use postack::{Filter, MessageId, Metadata, Posting, Record, Side};
+use postack::{Action, Filter, MessageId, Metadata, Posting, Record, Side};
 use serde::Deserialize;
 
 use super::{Live, Shared, problem::Problem};
-use crate::settings::values::time_ahead;
+use crate::{commands::act::refusal, settings::values::time_ahead};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 const UPLOAD_TIME: Duration = Duration::from_secs(30);
@@ -69,6 +69,16 @@ pub(super) async fn read(
     let id = id.parse()?;
     wait(&shared, &headers, live.producer.verdict_of(&id)).await;
     Ok(Json(live.admin.show(&sent(&id)).await?).into_response())
+}
+
+pub(super) async fn cancel(Live(live): Live, Path(id): Path<String>) -> Result<Json<Record>, Problem> {
+    let posting = sent(&id.parse()?);
+    if live.admin.act(Action::Cancel, &posting, "over HTTP").await? == 0
+        && let Some(why) = refusal(&live.admin, Action::Cancel, &posting).await?
+    {
+        return Err(Problem::new(StatusCode::CONFLICT, why));
+    }
+    Ok(Json(live.admin.show(&posting).await?))
 }
 
 pub(super) fn sent(id: &MessageId) -> Filter {

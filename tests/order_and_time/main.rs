@@ -1,0 +1,12 @@
+//! Keys, schedules, deadlines, cancelling and retention.
+
+mod cancel;
+mod deadlines;
+mod keys;
+mod retention;
+
+use std::time::{Duration, SystemTime};
+
+fn in_millis(millis: u64) -> SystemTime {
+    SystemTime::now() + Duration::from_millis(millis)
+}
