@@ -1,7 +1,7 @@
 //! Two work queues that deliver in any order.
 
 use postack_model::{
-    Processing,
+    Processing, Reason, Verdict,
     decide::{DurableView, StreamView},
 };
 
@@ -11,6 +11,24 @@ pub(crate) struct Message {
     pub(crate) id: usize,
     pub(crate) replays: u8,
     pub(crate) processing: Processing,
+    pub(crate) remarks: Remarks,
+}
+
+/// What a verdict says besides `OK` or `REJECTED`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Remarks {
+    pub(crate) expired: bool,
+    pub(crate) result_pruned: bool,
+}
+
+impl Remarks {
+    pub(crate) fn of(verdict: &Verdict) -> Self {
+        Self { expired: verdict.reason() == Some(&Reason::Expired), result_pruned: verdict.is_pruned() }
+    }
+
+    pub(crate) fn verdict(self, processing: Processing) -> Option<Verdict> {
+        Verdict::from_parts(processing, Vec::new(), self.expired.then_some(Reason::Expired), self.result_pruned)
+    }
 }
 
 /// What becomes of a message that the broker has acknowledged.
@@ -42,7 +60,7 @@ impl Broker {
 
     pub(crate) fn publish_result(&mut self, result: Message) {
         self.results.push(result);
-        self.results.sort_by_key(|result| (result.id, result.replays, result.processing as u8));
+        self.results.sort_by_key(|result| (result.id, result.replays, result.processing as u8, result.remarks));
     }
 
     pub(crate) fn pull_posting(&mut self, at: usize, fate: Fate) -> Option<Message> {

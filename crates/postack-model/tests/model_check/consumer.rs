@@ -6,9 +6,10 @@ use postack_model::{
 };
 
 use crate::{
-    broker::{Broker, FATES, Fate, Message},
+    broker::{Broker, FATES, Fate, Message, Remarks},
+    deadline::Clock,
     instances::{Instances, Job, Lease},
-    protocol::{POLICY, Protocol, Safeguard, time},
+    protocol::{Feature, POLICY, Protocol, Safeguard},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -19,6 +20,7 @@ pub(crate) enum Step {
     DeadHandle,
     Publish,
     Done,
+    Pruned,
 }
 
 /// A row of `received`.
@@ -26,6 +28,7 @@ pub(crate) enum Step {
 pub(crate) struct Received {
     pub(crate) step: Step,
     pub(crate) status: Status,
+    pub(crate) remarks: Remarks,
     pub(crate) tries: Tries,
     lease: Option<Lease>,
     replays: u8,
@@ -36,6 +39,10 @@ const ORPHANED: Lease = Lease::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Work {
+    /// An attempt outside the database is about to be noted.
+    Begin(Tries),
+    /// The verdict `expired` is about to be stored.
+    Expire,
     /// The handler runs. `tries` are those from before this attempt.
     Handle(Tries),
     Publish(Message),
@@ -48,6 +55,10 @@ pub(crate) struct Consumer {
     pub(crate) instances: Instances<Work>,
     /// Per posting, how often the handler's writes were committed.
     pub(crate) effects: Vec<u8>,
+    /// Per posting, whether an attempt has begun outside the database.
+    pub(crate) went_outside: Vec<bool>,
+    /// Whether an attempt was allowed after the deadline, and no operator had overruled it.
+    pub(crate) began_late: bool,
     pub(crate) raised_an_issue: bool,
 }
 
@@ -62,10 +73,11 @@ pub(crate) enum Action {
     /// The handler returns this verdict, and its transaction tries to commit.
     Commit(Lease, Processing),
     Fail(Lease),
-    /// Publishes the result, or stores the broker's ack.
+    /// Takes the next step of any work but a handler's.
     Proceed(Lease),
     Crash(Lease),
     Redrive(usize),
+    Prune(usize),
 }
 
 impl Action {
@@ -74,7 +86,7 @@ impl Action {
             Self::Claim { from_frozen, .. } => from_frozen,
             Self::Pull(_, fate) => fate != Fate::Delivered,
             Self::Fail(_) | Self::Crash(_) => true,
-            Self::Commit(..) | Self::Proceed(_) | Self::Redrive(_) => false,
+            Self::Commit(..) | Self::Proceed(_) | Self::Redrive(_) | Self::Prune(_) => false,
         }
     }
 }
@@ -82,10 +94,17 @@ impl Action {
 impl Consumer {
     pub(crate) fn new(postings: usize) -> Self {
         let (rows, effects) = (vec![Received::default(); postings], vec![0; postings]);
-        Self { rows, instances: Instances::idle(), effects, raised_an_issue: false }
+        Self {
+            rows,
+            instances: Instances::idle(),
+            effects,
+            went_outside: vec![false; postings],
+            began_late: false,
+            raised_an_issue: false,
+        }
     }
 
-    pub(crate) fn actions(&self, broker: &Broker, mut offer: impl FnMut(Action)) {
+    pub(crate) fn actions(&self, protocol: &Protocol, broker: &Broker, mut offer: impl FnMut(Action)) {
         for at in 0..broker.postings.len() {
             FATES.into_iter().for_each(|fate| offer(Action::Pull(at, fate)));
         }
@@ -96,6 +115,7 @@ impl Consumer {
                     offer(Action::Claim { id, by, from_frozen });
                 }
                 (Step::DeadHandle, _) => offer(Action::Redrive(id)),
+                (Step::Done, _) if protocol.uses(Feature::Pruning) => offer(Action::Prune(id)),
                 _ => {}
             }
         }
@@ -111,17 +131,26 @@ impl Consumer {
         }
     }
 
-    pub(crate) fn apply(&mut self, protocol: &Protocol, broker: &mut Broker, action: Action) {
+    pub(crate) fn apply(&mut self, protocol: &Protocol, broker: &mut Broker, clock: Clock, action: Action) {
         match action {
             Action::Pull(at, fate) => {
                 if let Some(posting) = broker.pull_posting(at, fate) {
                     self.record(protocol, broker, posting);
                 }
             }
-            Action::Claim { id, by, .. } => self.claim(id, by),
-            Action::Commit(lease, verdict) => self.commit(protocol, lease, verdict),
-            Action::Fail(lease) => self.fail(lease),
+            Action::Claim { id, by, .. } => self.claim(protocol, clock, id, by),
+            Action::Commit(lease, verdict) => {
+                let id = self.instances.take(lease).id;
+                let stored = self.store_verdict(protocol, id, lease, verdict, Remarks::default());
+                self.effects[id] += u8::from(stored);
+            }
+            Action::Fail(lease) => self.fail(clock, lease),
             Action::Proceed(lease) => match self.instances.take(lease) {
+                Job { id, work: Work::Begin(tries) } => self.begin_outside(clock, id, lease, tries),
+                Job { id, work: Work::Expire } => {
+                    let remarks = Remarks { expired: true, ..Remarks::default() };
+                    self.store_verdict(protocol, id, lease, Processing::Rejected, remarks);
+                }
                 Job { id, work: Work::Publish(result) } => {
                     broker.publish_result(result);
                     self.instances.give(lease, id, Work::Mark);
@@ -139,7 +168,16 @@ impl Consumer {
                     row.lease = Some(ORPHANED);
                 }
             }
-            Action::Redrive(id) => (self.rows[id].step, self.rows[id].tries) = (Step::Handle, Tries::default()),
+            Action::Redrive(id) => {
+                let row = &mut self.rows[id];
+                let began_outside = row.tries.began_outside;
+                let deadline = (protocol.uses(Feature::Expiry) && !began_outside).then_some(Clock::Late.now());
+                (row.step, row.tries) = (Step::Handle, Tries { deadline, began_outside, ..Tries::default() });
+            }
+            Action::Prune(id) if protocol.has(Safeguard::Tombstone) => {
+                (self.rows[id].step, self.rows[id].remarks.result_pruned) = (Step::Pruned, true)
+            }
+            Action::Prune(id) => self.rows[id] = Received::default(),
         }
     }
 
@@ -151,61 +189,89 @@ impl Consumer {
         let (row, replays) = (&mut self.rows[posting.id], posting.replays);
         if row.step == Step::Absent || !protocol.has(Safeguard::Dedupe) {
             let status = Status::new(Ack::AckedPosting, Processing::Pending);
-            *row = Received { step: Step::Handle, status, replays, ..Received::default() };
+            let tries =
+                Tries { deadline: protocol.uses(Feature::Expiry).then_some(Clock::Late.now()), ..Tries::default() };
+            *row = Received { step: Step::Handle, status, tries, replays, ..Received::default() };
             return;
         }
-        let held = protocol.held(posting.id, row.status.processing);
+        let held = protocol.held(posting.id, row.status.processing, row.remarks);
         match decide::on_duplicate(&held, &Trail::default(), &protocol.posting(posting)) {
             OnDuplicate::Answer(result) => {
-                if row.step != Step::Done {
+                if !matches!(row.step, Step::Done | Step::Pruned) {
                     row.replays = row.replays.max(replays);
                 }
                 let (replays, processing) = (result.replays.try_into().unwrap(), result.status.processing);
-                broker.publish_result(Message { id: posting.id, replays, processing });
+                let remarks = result.verdict().as_ref().map(Remarks::of).unwrap_or_default();
+                broker.publish_result(Message { id: posting.id, replays, processing, remarks });
             }
             OnDuplicate::Conflict(_) => self.raised_an_issue = true,
             OnDuplicate::Ignore => {}
         }
     }
 
-    fn claim(&mut self, id: usize, by: Lease) {
+    fn claim(&mut self, protocol: &Protocol, clock: Clock, id: usize, by: Lease) {
         let row = &mut self.rows[id];
         let lapsed = row.lease.replace(by).is_some();
         if row.step == Step::Publish {
             return self.instances.give(by, id, row.publish(id));
         }
         row.tries.lapses += u32::from(lapsed);
-        match POLICY.before_attempt(row.tries, time(0)) {
-            BeforeAttempt::Run => self.instances.give(by, id, Work::Handle(row.tries)),
-            BeforeAttempt::RunAlone => {
-                self.instances.give(by, id, Work::Handle(row.tries));
-                row.tries.attempts += 1;
+        match POLICY.before_attempt(row.tries, clock.now()) {
+            run @ (BeforeAttempt::Run | BeforeAttempt::RunAlone) => {
+                let work = if protocol.uses(Feature::Outside) { Work::Begin } else { Work::Handle };
+                self.instances.give(by, id, work(row.tries));
+                row.tries.attempts += u32::from(run == BeforeAttempt::RunAlone);
+                let overruled = row.tries.began_outside && row.tries.deadline.is_none();
+                self.began_late |= clock == Clock::Late && !overruled;
             }
-            BeforeAttempt::GiveUp(_) => (row.step, row.lease) = (Step::DeadHandle, None),
-            BeforeAttempt::Expire => panic!("a posting without a deadline expired"),
+            BeforeAttempt::GiveUp(_) => (row.step, row.lease, row.tries.deadline) = (Step::DeadHandle, None, None),
+            BeforeAttempt::Expire => self.instances.give(by, id, Work::Expire),
         }
     }
 
-    fn commit(&mut self, protocol: &Protocol, lease: Lease, verdict: Processing) {
-        let id = self.instances.take(lease).id;
+    /// An attempt that comes too late does not begin, and leaves the posting to the next claim.
+    fn begin_outside(&mut self, clock: Clock, id: usize, lease: Lease, tries: Tries) {
+        let row = &mut self.rows[id];
+        if row.lease != Some(lease) {
+            return;
+        }
+        if row.tries.deadline.is_none_or(|deadline| deadline > clock.now()) {
+            (row.tries.began_outside, self.went_outside[id]) = (true, true);
+            self.instances.give(lease, id, Work::Handle(tries));
+        } else {
+            row.lease = None;
+        }
+    }
+
+    /// Whether the transaction committed.
+    fn store_verdict(
+        &mut self,
+        protocol: &Protocol,
+        id: usize,
+        lease: Lease,
+        verdict: Processing,
+        remarks: Remarks,
+    ) -> bool {
         let row = &mut self.rows[id];
         let passes_the_fence = row.lease == Some(lease) && row.status.processing == Processing::Pending;
-        if passes_the_fence || !protocol.has(Safeguard::Fence) {
-            self.effects[id] += 1;
+        let commits = passes_the_fence || !protocol.has(Safeguard::Fence);
+        if commits {
+            row.remarks = remarks;
             (row.step, row.status.processing, row.tries) = (Step::Publish, verdict, Tries::default());
             self.instances.give(lease, id, row.publish(id));
         }
+        commits
     }
 
-    fn fail(&mut self, lease: Lease) {
+    fn fail(&mut self, clock: Clock, lease: Lease) {
         let Job { id, work: Work::Handle(tries) } = self.instances.take(lease) else { panic!("no handler is running") };
         let row = &mut self.rows[id];
         if row.lease == Some(lease) && row.step == Step::Handle {
             (row.lease, row.tries.attempts) = (None, tries.attempts + 1);
-            match POLICY.after_attempt(tries, time(0), 0.0) {
+            match POLICY.after_attempt(tries, clock.now(), 0.0) {
                 AfterFailure::Retry(_) => {}
-                AfterFailure::GiveUp => row.step = Step::DeadHandle,
-                AfterFailure::TooLate => panic!("a posting without a deadline was too late"),
+                AfterFailure::GiveUp => (row.step, row.tries.deadline) = (Step::DeadHandle, None),
+                AfterFailure::TooLate => row.tries.deadline = Some(clock.now()),
             }
         }
     }
@@ -213,6 +279,6 @@ impl Consumer {
 
 impl Received {
     fn publish(&self, id: usize) -> Work {
-        Work::Publish(Message { id, replays: self.replays, processing: self.status.processing })
+        Work::Publish(Message { id, replays: self.replays, processing: self.status.processing, remarks: self.remarks })
     }
 }

@@ -1,18 +1,22 @@
 //! The outbox, and the instances that publish, replay and store verdicts.
 
 use postack_model::{
-    Ack, Processing, Status,
+    Ack, IssueKind, Processing, Status,
     decide::{self, LastCopy, Occasion, OnResult, Refusal, Watermark},
 };
 
 use crate::{
-    broker::{Broker, FATES, Fate, Message},
+    broker::{Broker, FATES, Fate, Message, Remarks},
+    deadline::Clock,
     instances::{Instances, Job, Lease},
-    protocol::{POLICY, Protocol, Safeguard, time},
+    protocol::{Feature, POLICY, Protocol, Safeguard, time},
+    turns::{self, Look, Turn},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) enum Step {
+    Unposted,
+    Turn,
     #[default]
     Publish,
     Await,
@@ -26,6 +30,13 @@ pub(crate) struct Sent {
     pub(crate) step: Step,
     pub(crate) status: Status,
     pub(crate) replays: u8,
+    pub(crate) remarks: Remarks,
+    pub(crate) turn: Option<Turn>,
+    pub(crate) cancelled: bool,
+    /// The row is gone. What it held is kept for the properties alone.
+    pub(crate) deleted: bool,
+    /// `claimed_at IS NOT NULL`. Kept only where a cancel can read it.
+    pub(crate) was_claimed: bool,
     lease: Option<Lease>,
     retry_count: u8,
     stream_position: u8,
@@ -44,6 +55,9 @@ pub(crate) struct Producer {
     pub(crate) rows: Vec<Sent>,
     pub(crate) instances: Instances<Work>,
     pub(crate) raised_an_issue: bool,
+    /// The one issue that a sound run can raise: a result came for a row that was pruned.
+    pub(crate) met_a_pruned_row: bool,
+    pub(crate) look: Option<Look>,
     pub(crate) passed_at: Option<u8>,
     sweep: Option<Occasion>,
     /// Ticks only at the events that a claim's time is compared with.
@@ -52,6 +66,8 @@ pub(crate) struct Producer {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Action {
+    Post(usize),
+    Turns(turns::Action),
     Claim {
         id: usize,
         by: Lease,
@@ -70,6 +86,10 @@ pub(crate) enum Action {
         early: bool,
     },
     Redrive(usize),
+    Cancel(usize),
+    Prune(usize),
+    /// Only without [`Safeguard::OnlyTheConsumerExpires`].
+    Expire(usize),
 }
 
 impl Action {
@@ -79,19 +99,65 @@ impl Action {
             Self::Overdue { early, .. } => early,
             Self::Pull(_, fate) => fate != Fate::Delivered,
             Self::Refused(..) | Self::Crash(_) => true,
-            Self::Proceed(_) | Self::Sweep | Self::Redrive(_) => false,
+            Self::Proceed(_)
+            | Self::Sweep
+            | Self::Redrive(_)
+            | Self::Post(_)
+            | Self::Turns(_)
+            | Self::Cancel(_)
+            | Self::Prune(_)
+            | Self::Expire(_) => false,
         }
     }
 }
 
-impl Producer {
-    pub(crate) fn new(postings: usize) -> Self {
-        let (rows, instances) = (vec![Sent::default(); postings], Instances::idle());
-        Self { rows, instances, raised_an_issue: false, passed_at: None, sweep: None, clock: 0 }
+impl Sent {
+    /// What only publishing needs is cleared, so that states that differ in nothing else are one.
+    fn settle(&mut self, status: Status, remarks: Remarks) {
+        let (turn, Self { replays, last_datum, .. }) = (self.turn.and(Some(Turn::Passed)), *self);
+        *self = Self { step: Step::Done, status, remarks, turn, replays, last_datum, ..Self::default() };
     }
 
-    pub(crate) fn actions(&self, broker: &Broker, mut offer: impl FnMut(Action)) {
+    fn withdraw(&mut self, remarks: Remarks) {
+        self.settle(Status::new(self.status.ack, Processing::Rejected), remarks);
+    }
+}
+
+impl Producer {
+    pub(crate) fn new(protocol: &Protocol) -> Self {
+        let step = if protocol.uses(Feature::Key) { Step::Unposted } else { Step::Publish };
+        let (rows, instances) = (vec![Sent { step, ..Sent::default() }; protocol.postings], Instances::idle());
+        Self {
+            rows,
+            instances,
+            raised_an_issue: false,
+            met_a_pruned_row: false,
+            look: None,
+            passed_at: None,
+            sweep: None,
+            clock: 0,
+        }
+    }
+
+    pub(crate) fn actions(&self, protocol: &Protocol, broker: &Broker, clock: Clock, mut offer: impl FnMut(Action)) {
+        if let Some(id) = self.rows.iter().position(|row| row.step == Step::Unposted) {
+            offer(Action::Post(id));
+        }
+        turns::actions(self.look, &self.rows, |action| offer(Action::Turns(action)));
         for (id, row) in self.rows.iter().enumerate() {
+            if protocol.uses(Feature::Cancel)
+                && matches!(row.step, Step::Turn | Step::Publish)
+                && !(row.was_claimed && protocol.has(Safeguard::CancelOnlyUnclaimed))
+                && !self.look.is_some_and(|look| look.locks(id))
+            {
+                offer(Action::Cancel(id));
+            }
+            if protocol.uses(Feature::Pruning) && row.step == Step::Done && row.turn.is_none() && !row.deleted {
+                offer(Action::Prune(id));
+            }
+            if !protocol.has(Safeguard::OnlyTheConsumerExpires) && clock == Clock::Late && row.step != Step::Done {
+                offer(Action::Expire(id));
+            }
             match (row.step, self.instances.first_idle()) {
                 // Of two postings that are both as they were recorded, a claim takes the older.
                 _ if id > 0 && self.rows[id - 1..=id] == [Sent::default(); 2] => {}
@@ -129,8 +195,20 @@ impl Producer {
 
     pub(crate) fn apply(&mut self, protocol: &Protocol, broker: &mut Broker, action: Action) {
         match action {
+            Action::Post(id) if protocol.has(Safeguard::Turns) => {
+                (self.rows[id].step, self.rows[id].turn) = (Step::Turn, Some(Turn::Asked))
+            }
+            Action::Post(id) => self.rows[id].step = Step::Publish,
+            Action::Turns(action) => self.look = turns::apply(self.look, &mut self.rows, action),
+            Action::Cancel(id) => {
+                self.rows[id].withdraw(Remarks::default());
+                self.rows[id].cancelled = true;
+            }
+            Action::Prune(id) => self.rows[id].deleted = true,
+            Action::Expire(id) => self.rows[id].withdraw(Remarks { expired: true, ..Remarks::default() }),
             Action::Claim { id, by, .. } => {
                 let row = &mut self.rows[id];
+                row.was_claimed = protocol.uses(Feature::Cancel);
                 (row.lease, row.claimed_at) = (Some(by), self.clock);
                 self.instances.give(by, id, Work::Publish { replays: row.replays });
             }
@@ -191,7 +269,12 @@ impl Producer {
         let row = &mut self.rows[id];
         match work {
             Work::Publish { replays } => {
-                let position = broker.publish_posting(Message { id, replays, processing: Processing::Pending });
+                let position = broker.publish_posting(Message {
+                    id,
+                    replays,
+                    processing: Processing::Pending,
+                    remarks: Remarks::default(),
+                });
                 self.instances.give(lease, id, Work::Mark { position });
             }
             Work::Mark { position } if row.lease == Some(lease) => {
@@ -207,18 +290,12 @@ impl Producer {
     fn store(&mut self, protocol: &Protocol, result: Message) {
         let row = &mut self.rows[result.id];
         let answered_replay = (row.replays > 0 && row.replays == result.replays).then_some(row.last_datum);
-        match decide::on_result(Some(&protocol.held(result.id, row.status.processing)), &protocol.result(result)) {
+        let held = (!row.deleted).then(|| protocol.held(result.id, row.status.processing, row.remarks));
+        match decide::on_result(held.as_ref(), &protocol.result(result)) {
             OnResult::Settle(verdict) => {
-                // What only publishing needs is cleared, so that states that differ in nothing else are one.
-                let status = Status::new(Ack::AckedResult, verdict.processing());
-                *row = Sent {
-                    step: Step::Done,
-                    status,
-                    replays: row.replays,
-                    last_datum: row.last_datum,
-                    ..Sent::default()
-                };
+                row.settle(Status::new(Ack::AckedResult, verdict.processing()), Remarks::of(&verdict))
             }
+            OnResult::Raise(IssueKind::UnknownPosting) if row.deleted => return self.met_a_pruned_row = true,
             OnResult::Confirm | OnResult::Note => {}
             OnResult::Raise(_) => return self.raised_an_issue = true,
         }
@@ -237,7 +314,8 @@ impl Producer {
 
     fn replay(&mut self, id: usize) {
         let (last_datum, row) = (self.tick(), &mut self.rows[id]);
-        *row = Sent { status: row.status, replays: row.replays + 1, last_datum, ..Sent::default() };
+        let Sent { status, turn, was_claimed, .. } = *row;
+        *row = Sent { status, turn, was_claimed, replays: row.replays + 1, last_datum, ..Sent::default() };
     }
 
     fn tick(&mut self) -> u8 {

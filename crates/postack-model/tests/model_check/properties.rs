@@ -5,18 +5,23 @@ use stateright::Property;
 
 use crate::{
     consumer::{self, Received},
+    features,
     producer::{self, Sent},
     protocol::{Protocol, State},
 };
 
-pub(crate) const ONE_EFFECT: &str = "a posting has at most one effect, and no verdict without it";
+pub(crate) const ONE_EFFECT: &str = "a posting has at most one effect, and no handler's verdict without it";
 pub(crate) const SAME_VERDICT: &str = "the producer's verdict is the consumer's";
-pub(crate) const NEVER_STUCK: &str = "when only a fault can happen, all is settled";
+pub(crate) const NEVER_STUCK: &str = "when nothing more is bound to happen, all is settled";
 
-type Check = Property<Protocol>;
+pub(crate) type Check = Property<Protocol>;
 
 pub(crate) fn all(protocol: &Protocol) -> Vec<Check> {
     let mut checks = promises();
+    if !protocol.features.is_empty() {
+        checks.extend(features::checks(protocol));
+        return checks;
+    }
     checks.extend(reached_with_one_loss());
     if protocol.faults >= 2 && !protocol.only_losses {
         checks.extend(reached_with_two_faults());
@@ -28,11 +33,15 @@ fn promises() -> Vec<Check> {
     vec![
         Check::always(ONE_EFFECT, |_, state| {
             let mut rows = state.consumer.rows.iter().zip(&state.consumer.effects);
-            rows.all(|(row, &effects)| effects <= 1 && (effects == 1 || row.status.processing == Processing::Pending))
+            rows.all(|(row, &effects)| {
+                effects <= 1 && (effects == 1 || row.status.processing == Processing::Pending || row.remarks.expired)
+            })
         }),
         Check::always(SAME_VERDICT, |_, state| {
             !any(state, |sent, received| {
-                ![Processing::Pending, received.status.processing].contains(&sent.status.processing)
+                let differ = (sent.status.processing, sent.remarks.expired)
+                    != (received.status.processing, received.remarks.expired);
+                differ && sent.status.processing != Processing::Pending && !sent.cancelled
             })
         }),
         Check::always("no status moves back", |_, state| !state.moved_back),
@@ -111,12 +120,12 @@ fn reached_with_two_faults() -> Vec<Check> {
 }
 
 /// Whether `holds` is true of both sides' rows for some posting.
-fn any(state: &State, holds: impl Fn(&Sent, &Received) -> bool) -> bool {
+pub(crate) fn any(state: &State, holds: impl Fn(&Sent, &Received) -> bool) -> bool {
     state.producer.rows.iter().zip(&state.consumer.rows).any(|(sent, received)| holds(sent, received))
 }
 
 /// The postings whose handlers are running.
-fn handling(state: &State) -> impl Iterator<Item = usize> {
+pub(crate) fn handling(state: &State) -> impl Iterator<Item = usize> {
     state
         .consumer
         .instances
@@ -125,9 +134,10 @@ fn handling(state: &State) -> impl Iterator<Item = usize> {
         .map(|(_, job)| job.id)
 }
 
-fn is_settled(state: &State) -> bool {
+pub(crate) fn is_settled(state: &State) -> bool {
     !any(state, |sent, received| {
-        sent.status.processing == Processing::Pending || [sent.status.ack, received.status.ack] != [Ack::AckedResult; 2]
+        let acked = [sent.status.ack, received.status.ack] == [Ack::AckedResult; 2];
+        sent.status.processing == Processing::Pending || sent.turn.is_some() || !(acked || sent.cancelled)
     })
 }
 

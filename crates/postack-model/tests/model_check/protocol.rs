@@ -3,15 +3,16 @@
 use std::time::Duration;
 
 use postack_model::{
-    Envelope, Processing, Status, Timestamp, Trail, Verdict,
+    Envelope, Processing, Status, Timestamp, Trail,
     decide::{Held, Policy},
 };
 use stateright::{Model, Property};
 
 use crate::{
-    broker::{Broker, Fate, Message},
+    broker::{Broker, Fate, Message, Remarks},
     consumer::{self, Consumer},
     cycles::Steps,
+    deadline::Clock,
     producer::{self, Producer},
     properties,
 };
@@ -30,6 +31,22 @@ pub(crate) enum Safeguard {
     Fence,
     Replay,
     Probe,
+    Turns,
+    OnlyTheConsumerExpires,
+    CancelOnlyUnclaimed,
+    Tombstone,
+}
+
+/// What a configuration adds to plain postings. Each multiplies the states, so few go together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Feature {
+    /// All postings have one key, and are posted in the order of their ids.
+    Key,
+    Expiry,
+    /// The handler works outside the database.
+    Outside,
+    Cancel,
+    Pruning,
 }
 
 pub(crate) struct Protocol {
@@ -37,6 +54,7 @@ pub(crate) struct Protocol {
     pub(crate) faults: u8,
     /// Whether the broker's losses are the only faults. They are the ones in which postings share a watermark.
     pub(crate) only_losses: bool,
+    pub(crate) features: &'static [Feature],
     pub(crate) without: Option<Safeguard>,
     /// The fault-free steps that the checker has taken.
     pub(crate) steps: Steps,
@@ -49,6 +67,7 @@ pub(crate) struct State {
     pub(crate) producer: Producer,
     pub(crate) consumer: Consumer,
     pub(crate) broker: Broker,
+    pub(crate) clock: Clock,
     pub(crate) faults_left: u8,
     /// Whether the step that led here moved a status backwards.
     pub(crate) moved_back: bool,
@@ -62,6 +81,7 @@ pub(crate) enum Action {
     Wipe {
         noticed: bool,
     },
+    TimePasses(Clock),
 }
 
 impl Action {
@@ -70,7 +90,19 @@ impl Action {
             Self::Producer(action) => action.is_fault(),
             Self::Consumer(action) => action.is_fault(),
             Self::Wipe { .. } => true,
+            Self::TimePasses(_) => false,
         }
+    }
+
+    /// Whether it is bound to happen. Progress may not depend on a fault, a deadline, a cancel or a pruning.
+    fn is_due(self) -> bool {
+        let optional = matches!(
+            self,
+            Self::TimePasses(_)
+                | Self::Producer(producer::Action::Cancel(_) | producer::Action::Prune(_))
+                | Self::Consumer(consumer::Action::Prune(_))
+        );
+        !optional && !self.is_fault()
     }
 
     fn is_loss(self) -> bool {
@@ -94,10 +126,19 @@ impl Protocol {
             postings,
             faults,
             only_losses: false,
+            features: &[],
             without: None,
             steps: Steps::default(),
             recorded: (0..postings).map(record).collect(),
         }
+    }
+
+    pub(crate) fn with(self, features: &'static [Feature]) -> Self {
+        Self { features, ..self }
+    }
+
+    pub(crate) fn uses(&self, feature: Feature) -> bool {
+        self.features.contains(&feature)
     }
 
     pub(crate) fn has(&self, safeguard: Safeguard) -> bool {
@@ -109,20 +150,20 @@ impl Protocol {
     }
 
     pub(crate) fn result(&self, message: Message) -> Envelope {
-        self.posting(message).answer(verdict(message.processing).as_ref(), Trail::default())
+        self.posting(message).answer(message.remarks.verdict(message.processing).as_ref(), Trail::default())
     }
 
     /// A row as the decisions see it. Only the producer's decisions look at the peer.
-    pub(crate) fn held(&self, id: usize, processing: Processing) -> Held {
+    pub(crate) fn held(&self, id: usize, processing: Processing, remarks: Remarks) -> Held {
         let Envelope { consumer, digest, .. } = &self.recorded[id];
-        Held { peer: consumer.clone(), content_digest: digest.clone().unwrap(), verdict: verdict(processing) }
+        Held { peer: consumer.clone(), content_digest: digest.clone().unwrap(), verdict: remarks.verdict(processing) }
     }
 
-    /// Whether nothing but a fault can happen.
+    /// Whether nothing more is bound to happen.
     pub(crate) fn is_at_rest(&self, state: &State) -> bool {
         let mut actions = Vec::new();
         self.actions(state, &mut actions);
-        actions.into_iter().all(Action::is_fault)
+        !actions.into_iter().any(Action::is_due)
     }
 }
 
@@ -131,16 +172,26 @@ impl Model for Protocol {
     type Action = Action;
 
     fn init_states(&self) -> Vec<State> {
-        let (producer, consumer) = (Producer::new(self.postings), Consumer::new(self.postings));
-        vec![State { producer, consumer, broker: Broker::default(), faults_left: self.faults, moved_back: false }]
+        let (producer, consumer) = (Producer::new(self), Consumer::new(self.postings));
+        vec![State {
+            producer,
+            consumer,
+            broker: Broker::default(),
+            clock: Clock::Early,
+            faults_left: self.faults,
+            moved_back: false,
+        }]
     }
 
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
-        state.producer.actions(&state.broker, |action| actions.push(Action::Producer(action)));
-        state.consumer.actions(&state.broker, |action| actions.push(Action::Consumer(action)));
-        let early = actions.iter().any(|action| !action.is_fault());
+        state.producer.actions(self, &state.broker, state.clock, |action| actions.push(Action::Producer(action)));
+        state.consumer.actions(self, &state.broker, |action| actions.push(Action::Consumer(action)));
+        let early = actions.iter().any(|action| action.is_due());
         let overdue = state.producer.overdue(self, &state.broker);
         actions.extend(overdue.map(|id| Action::Producer(producer::Action::Overdue { id, early })));
+        if self.uses(Feature::Expiry) {
+            actions.extend(state.clock.next().map(Action::TimePasses));
+        }
         if state.broker != Broker::default() {
             actions.extend([true, false].map(|noticed| Action::Wipe { noticed }));
         }
@@ -151,7 +202,8 @@ impl Model for Protocol {
         let mut state = before.clone();
         match action {
             Action::Producer(action) => state.producer.apply(self, &mut state.broker, action),
-            Action::Consumer(action) => state.consumer.apply(self, &mut state.broker, action),
+            Action::Consumer(action) => state.consumer.apply(self, &mut state.broker, state.clock, action),
+            Action::TimePasses(clock) => state.clock = clock,
             Action::Wipe { noticed } => {
                 state.broker = Broker::default();
                 if noticed {
@@ -161,6 +213,12 @@ impl Model for Protocol {
         }
         state.producer.normalize(&mut state.broker);
         state.consumer.normalize();
+        // Once every posting has its verdict, nothing reads the clock.
+        if self.uses(Feature::Expiry)
+            && state.consumer.rows.iter().all(|row| row.status.processing != Processing::Pending)
+        {
+            state.clock = Clock::Late;
+        }
         state.moved_back = (0..self.postings).any(|id| {
             moves_back(before.producer.rows[id].status, state.producer.rows[id].status)
                 || moves_back(before.consumer.rows[id].status, state.consumer.rows[id].status)
@@ -182,10 +240,6 @@ impl Model for Protocol {
     fn properties(&self) -> Vec<Property<Self>> {
         properties::all(self)
     }
-}
-
-fn verdict(processing: Processing) -> Option<Verdict> {
-    Verdict::from_parts(processing, Vec::new(), None, false)
 }
 
 fn moves_back(from: Status, to: Status) -> bool {
