@@ -16,6 +16,15 @@ pub struct Database {
     pub url: String,
 }
 
+/// A participant's `--retention`. The consumer's is far below `--replay-after`, so that replays meet tombstones.
+pub fn retention(participant: &str) -> Option<&'static str> {
+    match participant {
+        "kiosk" => Some("500ms"),
+        "trust" => Some("100ms"),
+        _ => None,
+    }
+}
+
 impl Database {
     pub async fn connect(&self) -> Result<Client> {
         let (client, connection) = tokio_postgres::connect(&self.url, NoTls).await?;

@@ -7,7 +7,7 @@ use postack_testkit::{Process, Proxy};
 use postack_tests::binary;
 use tokio::sync::Mutex;
 
-use crate::database::{Database, Side};
+use crate::database::{Database, Side, retention};
 
 pub const LEASE: Duration = Duration::from_secs(2);
 
@@ -30,10 +30,11 @@ impl Instance {
             Side::Consumer => "consumer --handler sql:public.receive",
         };
         let (name, postgres, nats, lease) = (&database.name, to_database.port(), to_broker.port(), LEASE.as_millis());
+        let retention = retention(name).map(|age| format!(" --retention {age}")).unwrap_or_default();
         let command_line = format!(
             "{role} --participant {name} --database-url postgres://postgres@127.0.0.1:{postgres}/{name} \
              --nats-url nats://127.0.0.1:{nats} --batch {batch} --concurrency 3 --lease {lease}ms --replay-after 2s \
-             --retry-base 50ms --max-attempts 1000 --poll-interval 50ms --shutdown-grace 500ms"
+             --retry-base 50ms --max-attempts 1000 --poll-interval 50ms --shutdown-grace 500ms{retention}"
         );
         Ok(Self {
             name: format!("{name} (batch {batch})"),

@@ -1,14 +1,17 @@
 //! Moves money between three producers and three consumers while their processes, databases, broker and network
-//! fail, and then checks that every posting took effect exactly once.
+//! fail, and then checks that every posting took effect exactly once, in order and in time, or was refunded.
 
 mod check;
 mod database;
 mod inflict;
 mod instance;
 mod load;
+mod report;
+mod rules;
 mod run;
 mod schedule;
 mod stage;
+mod trace;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
@@ -26,6 +29,9 @@ struct Options {
     /// How many postings the producers make together
     #[arg(long, value_name = "N", default_value_t = 200_000, value_parser = clap::value_parser!(u32).range(1..))]
     postings: u32,
+    /// Over how many keys each producer spreads a fifth of its postings
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
+    keys: u32,
     /// How many faults; 12 or more include every kind
     #[arg(long, value_name = "N", default_value_t = 200)]
     faults: u16,
@@ -36,14 +42,16 @@ async fn main() -> Result<()> {
     let options = Options::parse();
     let seed = options.seed.unwrap_or_else(|| fastrand::u32(..).into());
     println!("seed {seed}");
-    play(seed, options.postings.into(), options.faults.into()).await.with_context(|| format!("seed {seed} failed"))
+    play(seed, options.postings.into(), options.keys, options.faults.into())
+        .await
+        .with_context(|| format!("seed {seed} failed"))
 }
 
-async fn play(seed: u64, postings: u64, faults: usize) -> Result<()> {
+async fn play(seed: u64, postings: u64, keys: u32, faults: usize) -> Result<()> {
     let faults = schedule::draw(seed, faults);
     let stage = Stage::set().await?;
     println!("{}", stage.versions().await?);
-    run::run(&stage, postings, &faults).await?;
+    run::run(&stage, postings, keys, &faults).await?;
 
     println!("{} faults:", faults.len());
     for (kind, name, _) in schedule::KINDS {

@@ -1,40 +1,90 @@
 -- Books are only appended to, so handlers cannot deadlock. They have no unique keys, so a second run would show.
-CREATE TABLE transfers (id TEXT NOT NULL, consumer TEXT NOT NULL, amount BIGINT NOT NULL, payload JSONB NOT NULL);
+CREATE TABLE transfers (
+    id TEXT NOT NULL, consumer TEXT NOT NULL, amount BIGINT NOT NULL, payload JSONB NOT NULL, key TEXT,
+    place BIGINT NOT NULL, posted_at TIMESTAMPTZ NOT NULL, not_before TIMESTAMPTZ, expires_at TIMESTAMPTZ
+);
+CREATE INDEX ON transfers (id);
 CREATE TABLE ledger (amount BIGINT NOT NULL);
-CREATE TABLE answers (consumer TEXT NOT NULL, id TEXT NOT NULL, verdict TEXT NOT NULL, result JSONB NOT NULL);
+CREATE TABLE answers (
+    consumer TEXT NOT NULL, id TEXT NOT NULL, verdict TEXT NOT NULL, result JSONB, key TEXT, reason TEXT,
+    pruned BOOLEAN NOT NULL, replays BIGINT NOT NULL
+);
 
-CREATE TABLE progress AS SELECT 0::BIGINT AS sent;
+-- Transfers that are still to be cancelled, and what `cancel` said of the others.
+CREATE TABLE regrets (id TEXT NOT NULL, due_at TIMESTAMPTZ NOT NULL);
+CREATE TABLE cancels (id TEXT NOT NULL, cancelled BOOLEAN NOT NULL);
 
--- Every producer uses the same ids, and sends a given id to the same consumer.
-CREATE FUNCTION send(n BIGINT, consumers TEXT[]) RETURNS VOID LANGUAGE plpgsql AS $$
+CREATE TABLE progress AS SELECT 0::BIGINT AS sent, 0::BIGINT AS keyed;
+
+-- Every producer uses the same ids, and sends a given id to the same consumer. The moduli are coprime, so keys,
+-- schedules, deadlines and cancels also meet in one posting.
+CREATE FUNCTION send(n BIGINT, consumers TEXT[], keys BIGINT) RETURNS VOID LANGUAGE plpgsql AS $$
 DECLARE
     id TEXT := 'transfer-' || n;
-    consumer TEXT := consumers[1 + n % cardinality(consumers)];
+    -- Four in a row share a key, so that they compete for it however many keys there are.
+    key_number BIGINT := CASE WHEN n % 5 = 0 THEN n / 20 % keys END;
+    key TEXT := 'key-' || key_number;
+    consumer TEXT := consumers[1 + coalesce(key_number, n) % cardinality(consumers)];
     amount BIGINT := 1 + floor(random() * 10000);
     payload JSONB := jsonb_build_object('amount', amount);
+    moment TIMESTAMPTZ := clock_timestamp();
+    not_before TIMESTAMPTZ := CASE WHEN n % 47 = 1 THEN moment + (0.2 + random()) * INTERVAL '1 second' END;
+    -- Every other deadline cannot be met.
+    expires_at TIMESTAMPTZ := CASE WHEN n % 43 = 2 THEN moment + n / 43 % 2 * random() * INTERVAL '2 seconds' END;
 BEGIN
-    INSERT INTO transfers VALUES (id, consumer, amount, payload);
+    INSERT INTO transfers VALUES (id, consumer, amount, payload, key, n, moment, not_before, expires_at);
     INSERT INTO ledger VALUES (-amount);
-    PERFORM postack.post(consumer, payload, id);
+    PERFORM postack.post(consumer, payload, id, key => key, not_before => not_before, expires_at => expires_at);
+    -- Ahead of the relay, in a close race with it, or well behind it.
+    IF n % 41 = 3 AND n / 41 % 4 = 0 THEN
+        INSERT INTO cancels VALUES (id, postack.cancel(id));
+    ELSIF n % 41 = 3 THEN
+        INSERT INTO regrets VALUES (id, moment + (ARRAY[0, 0.1 * random(), 1])[n / 41 % 4] * INTERVAL '1 second');
+    END IF;
 END
 $$;
 
 -- Safe to repeat after a commit whose outcome is unknown: the lock waits for that outcome, and the row tells it.
-CREATE FUNCTION send_up_to(last BIGINT, consumers TEXT[]) RETURNS VOID LANGUAGE plpgsql AS $$
+CREATE FUNCTION send_up_to(last BIGINT, consumers TEXT[], keys BIGINT) RETURNS VOID LANGUAGE plpgsql AS $$
 DECLARE
     done BIGINT;
 BEGIN
     SELECT sent INTO STRICT done FROM progress FOR UPDATE;
-    PERFORM send(n, consumers) FROM generate_series(done + 1, last) AS n;
-    UPDATE progress SET sent = greatest(sent, last);
+    PERFORM send(n, consumers, keys) FROM generate_series(done + 1, last) AS n;
+    UPDATE progress SET sent = greatest(sent, last), keyed = greatest(sent, last) / 5;
 END
 $$;
 
--- A rejection's answer says what to refund, so the books balance only if the right answer arrives.
-CREATE FUNCTION answered(consumer TEXT, id TEXT, result JSONB, message JSONB) RETURNS VOID LANGUAGE plpgsql AS $$
+-- Returns whether any are left for later.
+CREATE FUNCTION cancel_due() RETURNS BOOLEAN LANGUAGE plpgsql AS $$
+DECLARE
+    regretted TEXT;
 BEGIN
-    INSERT INTO answers VALUES (consumer, id, message ->> 'verdict', result);
-    IF message ->> 'verdict' = 'REJECTED' THEN
+    FOR regretted IN DELETE FROM regrets WHERE due_at <= now() RETURNING id LOOP
+        BEGIN
+            INSERT INTO cancels VALUES (regretted, postack.cancel(regretted));
+        EXCEPTION WHEN no_data_found THEN
+            -- It is answered and pruned. If not, the checker finds it lost.
+            INSERT INTO cancels VALUES (regretted, false);
+        END;
+    END LOOP;
+    RETURN EXISTS (SELECT FROM regrets);
+END
+$$;
+
+-- A rejection's answer says what to refund, so the books balance only if the right answer arrives. An expired,
+-- cancelled or pruned one has no answer, and is refunded from the transfer.
+CREATE FUNCTION answered(consumer TEXT, id TEXT, result JSONB, message JSONB) RETURNS VOID LANGUAGE plpgsql AS $$
+DECLARE
+    pruned BOOLEAN := (SELECT o.result_pruned FROM postack.outbox AS o WHERE o.id = answered.id);
+BEGIN
+    INSERT INTO answers VALUES (
+        consumer, id, message ->> 'verdict', result, message ->> 'key', message ->> 'reason', pruned,
+        (message ->> 'replays')::BIGINT
+    );
+    IF message ->> 'verdict' = 'REJECTED' AND (pruned OR message ->> 'reason' IS NOT NULL) THEN
+        INSERT INTO ledger SELECT t.amount FROM transfers AS t WHERE t.id = answered.id;
+    ELSIF message ->> 'verdict' = 'REJECTED' THEN
         INSERT INTO ledger VALUES ((result ->> 'amount')::BIGINT);
     END IF;
     IF random() < 0.0005 THEN

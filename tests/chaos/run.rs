@@ -26,7 +26,7 @@ const HOLD: Duration = Duration::from_secs(3);
 const STANDSTILL: Duration = Duration::from_secs(90);
 
 /// Leaves the servers running and the instances stopped. What has not settled by then is for the checker to find.
-pub async fn run(stage: &Stage, postings: u64, faults: &[Fault]) -> Result<()> {
+pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> Result<()> {
     let course = async {
         for instance in &stage.instances {
             let process = instance.process.lock().await;
@@ -34,7 +34,7 @@ pub async fn run(stage: &Stage, postings: u64, faults: &[Fault]) -> Result<()> {
             started.await.with_context(|| last_lines(&process))?;
         }
         let began = Instant::now();
-        storm(stage, postings, faults).await?;
+        storm(stage, postings, keys, faults).await?;
         let calm = Instant::now();
         if settle(stage).await? {
             println!("{:.1?} of load and faults, settled {:.1?} later", calm - began, calm.elapsed());
@@ -58,8 +58,8 @@ pub async fn run(stage: &Stage, postings: u64, faults: &[Fault]) -> Result<()> {
 }
 
 /// Each fault comes with its share of the load, so faults meet work however fast the machine is.
-async fn storm(stage: &Stage, postings: u64, faults: &[Fault]) -> Result<()> {
-    let load = Load::new(postings);
+async fn storm(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> Result<()> {
+    let load = Load::new(postings, keys);
     let shares = |count: usize| postings * count as u64 / (faults.len() as u64 + 1);
     let begun = watch::Sender::new(0);
     let pace = async {
@@ -94,8 +94,8 @@ async fn settle(stage: &Stage) -> Result<bool> {
         for (database, client) in stage.databases.iter().zip(&clients) {
             let query = match database.side {
                 Side::Producer => {
-                    "SELECT count(*) FILTER (WHERE ack <> 'ACKED_RESULT')
-                            + greatest(0, count(*) - (SELECT count(*) FROM answers)) FROM postack.outbox"
+                    "SELECT count(*) + greatest(0, (SELECT count(*) FROM transfers) - (SELECT count(*) FROM answers))
+                     FROM postack.outbox WHERE ack <> 'ACKED_RESULT' AND reason IS DISTINCT FROM 'cancelled'"
                 }
                 Side::Consumer => "SELECT count(*) FROM postack.inbox WHERE ack <> 'ACKED_RESULT'",
             };

@@ -1,0 +1,99 @@
+//! What must hold of each posting, and among the postings of a key.
+
+use std::collections::BTreeMap;
+
+use crate::{
+    database::retention,
+    report::Breach,
+    trace::{Entry, Trace, Traces},
+};
+
+/// Whether the producer prunes, has had its answer, and no longer holds the posting.
+pub fn left_outbox(producer: &str, trace: &Trace) -> bool {
+    retention(producer).is_some() && trace.outbox.is_empty() && !trace.answers.is_empty()
+}
+
+/// Whether the consumer prunes, has given a verdict, and no longer holds the posting.
+pub fn left_inbox(trace: &Trace) -> bool {
+    let mut judged =
+        trace.effects.iter().chain(trace.told().filter(|entry| entry.reason.as_deref() == Some("expired")));
+    trace.inbox.is_empty() && judged.any(|entry| retention(&entry.consumer).is_some())
+}
+
+pub fn of_posting(producer: &str, trace: &Trace) -> impl Iterator<Item = Breach> {
+    let Trace { transfers, outbox, inbox, effects, answers, terms, runs, .. } = trace;
+    let (sent, expired, cancelled) =
+        (!transfers.is_empty(), trace.refused_as("expired"), trace.refused_as("cancelled"));
+    let all = || transfers.iter().chain(trace.told()).chain(effects);
+    let pending = |entry: &Entry| entry.verdict.as_deref() == Some("PENDING");
+    let outcomes = || trace.told().chain(effects).filter(|entry| !pending(entry));
+
+    let lost = (outbox.is_empty() && !left_outbox(producer, trace))
+        || (inbox.is_empty() && !cancelled && !left_inbox(trace))
+        || (effects.is_empty() && !cancelled && !expired);
+    let altered = differ(all().filter_map(|entry| entry.payload.as_ref()))
+        || differ(all().map(|entry| (&entry.consumer, &entry.key)));
+    let differing = differ(outcomes().map(|entry| &entry.verdict))
+        || differ(outcomes().filter(|entry| !entry.result_pruned).map(|entry| &entry.result))
+        || differ(trace.told().filter(|entry| !pending(entry)).map(|entry| &entry.reason));
+    let last_ack = if cancelled { "NACKED" } else { "ACKED_RESULT" };
+    let unsettled = trace.views().any(|entry| pending(entry) || entry.ack.as_deref() != Some(last_ack));
+
+    let not_before = terms.as_ref().and_then(|terms| terms.not_before);
+    let early = not_before.is_some_and(|earliest| runs.iter().any(|run| run.began_at < earliest));
+    let accepted_or_run = !effects.is_empty() || outcomes().any(|entry| entry.verdict.as_deref() == Some("OK"));
+    // A handler may run after the deadline if its attempt began in time, so only a hopeless deadline forbids an effect.
+    let bad_expiry = match terms.as_ref().and_then(|terms| Some(terms.expires_at? <= terms.posted_at)) {
+        Some(hopeless) => (expired || hopeless) && accepted_or_run,
+        None => expired,
+    };
+    let bad_cancel =
+        cancelled != (trace.cancelled == Some(true)) || (cancelled && (accepted_or_run || !inbox.is_empty()));
+    let bad_mark = trace.told().any(|entry| entry.result_pruned && (entry.result.is_some() || !left_inbox(trace)));
+    [
+        (Breach::Lost, sent && lost),
+        (Breach::Doubled, [transfers, outbox, inbox, effects].iter().any(|entries| entries.len() > 1)),
+        (Breach::Invented, !sent),
+        (Breach::Altered, altered),
+        (Breach::Differing, differing),
+        (Breach::Unsettled, unsettled),
+        (Breach::ResultUnhandled, sent && answers.is_empty()),
+        (Breach::ResultDoubled, answers.len() > 1),
+        (Breach::Early, early),
+        (Breach::Expiry, bad_expiry),
+        (Breach::Cancel, bad_cancel),
+        (Breach::PrunedMark, bad_mark),
+        (Breach::DeadLetter, trace.views().any(|entry| entry.dead)),
+    ]
+    .into_iter()
+    .filter_map(|(breach, found)| found.then_some(breach))
+}
+
+/// Keys and the order posted come from the producer's table. Returns each breach with its evidence.
+pub fn of_keys(traces: &Traces) -> Vec<(Breach, String)> {
+    let mut keys = BTreeMap::<_, Vec<_>>::new();
+    for ((producer, id), trace) in traces {
+        if let (Some(Entry { key: Some(key), consumer, .. }), Some(terms)) = (trace.transfers.first(), &trace.terms) {
+            keys.entry((producer, consumer, key))
+                .or_default()
+                .extend(trace.runs.iter().map(|run| (terms.place, id, run)));
+        }
+    }
+    let mut breaches = Vec::new();
+    for ((producer, _, key), mut runs) in keys {
+        let mut note = |breach, pair: &[_]| breaches.push((breach, format!("{key} of {producer}: {pair:?}")));
+        runs.sort_by_key(|&(posted, _, run)| (posted, run.place));
+        for pair in runs.windows(2).filter(|pair| pair[1].2.place < pair[0].2.place) {
+            note(Breach::OutOfOrder, pair);
+        }
+        runs.sort_by_key(|&(.., run)| run.began_at);
+        for pair in runs.windows(2).filter(|pair| pair[1].2.began_at < pair[0].2.ended_at) {
+            note(Breach::Together, pair);
+        }
+    }
+    breaches
+}
+
+fn differ<T: PartialEq>(mut values: impl Iterator<Item = T>) -> bool {
+    values.next().is_some_and(|first| values.any(|value| value != first))
+}

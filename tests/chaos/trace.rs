@@ -1,0 +1,146 @@
+//! Gathers what the databases say of each posting.
+
+use std::{collections::BTreeMap, time::SystemTime};
+
+use anyhow::Result;
+use postack::tokio_postgres::{Client, Row};
+
+use crate::database::{Database, Side};
+
+/// By producer and id.
+pub type Traces = BTreeMap<(String, String), Trace>;
+
+/// Every row about one posting. No list should have more than one.
+#[derive(Debug, Default)]
+pub struct Trace {
+    pub transfers: Vec<Entry>,
+    pub outbox: Vec<Entry>,
+    pub inbox: Vec<Entry>,
+    pub effects: Vec<Entry>,
+    pub answers: Vec<Entry>,
+    pub terms: Option<Terms>,
+    pub runs: Vec<Run>,
+    /// What `cancel` said, if it was called.
+    pub cancelled: Option<bool>,
+}
+
+/// What one row says of a posting.
+#[derive(Debug)]
+pub struct Entry {
+    pub consumer: String,
+    pub key: Option<String>,
+    pub payload: Option<String>,
+    pub verdict: Option<String>,
+    /// None if it is empty.
+    pub result: Option<String>,
+    pub reason: Option<String>,
+    pub result_pruned: bool,
+    /// Only in postack's views.
+    pub ack: Option<String>,
+    pub dead: bool,
+}
+
+/// When the producer posted it, and what times it asked for.
+#[derive(Debug)]
+pub struct Terms {
+    pub place: i64,
+    pub posted_at: SystemTime,
+    pub not_before: Option<SystemTime>,
+    pub expires_at: Option<SystemTime>,
+}
+
+/// When the consumer's handler made an effect.
+#[derive(Debug)]
+pub struct Run {
+    pub place: i64,
+    pub began_at: SystemTime,
+    pub ended_at: SystemTime,
+}
+
+/// How to add a row to a trace, and the query for the rows, which begin with producer and id. `$1` is the participant.
+type Source = (fn(&mut Trace, &Row), &'static str);
+
+const AT_PRODUCER: &[Source] = &[
+    (
+        |trace, row| {
+            trace.transfers.push(entry(row));
+            let (place, posted_at) = (row.get("place"), row.get("posted_at"));
+            let (not_before, expires_at) = (row.get("not_before"), row.get("expires_at"));
+            trace.terms = Some(Terms { place, posted_at, not_before, expires_at });
+        },
+        "SELECT $1::TEXT, id, consumer, key, payload::TEXT, NULL, NULL, NULL, false, NULL, false,
+                place, posted_at, not_before, expires_at FROM transfers",
+    ),
+    (
+        |trace, row| trace.outbox.push(entry(row)),
+        "SELECT $1::TEXT, id, consumer, key, encode(payload, 'escape'), processing,
+                nullif(encode(result, 'escape'), ''), reason, result_pruned, ack,
+                (delivery = 'DEAD_LETTER' OR result_handler = 'DEAD_LETTER') IS TRUE FROM postack.outbox",
+    ),
+    (
+        |trace, row| trace.answers.push(entry(row)),
+        "SELECT $1::TEXT, id, consumer, key, NULL, verdict, result::TEXT, reason, pruned, NULL, false FROM answers",
+    ),
+    (|trace, row| trace.cancelled = row.get("cancelled"), "SELECT $1::TEXT, id, cancelled FROM cancels"),
+];
+
+const AT_CONSUMER: &[Source] = &[
+    (
+        |trace, row| trace.inbox.push(entry(row)),
+        "SELECT producer, id, $1::TEXT, key, encode(payload, 'escape'), processing,
+                nullif(encode(result, 'escape'), ''), reason, false, ack, delivery = 'DEAD_LETTER' FROM postack.inbox",
+    ),
+    (
+        |trace, row| {
+            trace.effects.push(entry(row));
+            let (place, began_at, ended_at) = (row.get("place"), row.get("began_at"), row.get("ended_at"));
+            trace.runs.push(Run { place, began_at, ended_at });
+        },
+        "SELECT producer, id, $1::TEXT, key, payload::TEXT, verdict, result::TEXT, NULL, false, NULL, false,
+                place, began_at, ended_at FROM effects",
+    ),
+];
+
+fn entry(row: &Row) -> Entry {
+    Entry {
+        consumer: row.get(2),
+        key: row.get(3),
+        payload: row.get(4),
+        verdict: row.get(5),
+        result: row.get(6),
+        reason: row.get(7),
+        result_pruned: row.get(8),
+        ack: row.get(9),
+        dead: row.get(10),
+    }
+}
+
+/// `clients` are connected to `databases`, in the same order.
+pub async fn gather(databases: &[Database], clients: &[Client]) -> Result<Traces> {
+    let mut traces = Traces::new();
+    for (database, client) in databases.iter().zip(clients) {
+        for (add, query) in if database.side == Side::Producer { AT_PRODUCER } else { AT_CONSUMER } {
+            for row in client.query(*query, &[&database.name]).await? {
+                add(traces.entry((row.try_get(0)?, row.try_get(1)?)).or_default(), &row);
+            }
+        }
+    }
+    Ok(traces)
+}
+
+impl Trace {
+    /// The rows in postack's views.
+    pub fn views(&self) -> impl Iterator<Item = &Entry> {
+        self.outbox.iter().chain(&self.inbox)
+    }
+
+    /// The rows in which postack gives its verdict.
+    pub fn told(&self) -> impl Iterator<Item = &Entry> {
+        self.views().chain(&self.answers)
+    }
+
+    /// Whether any of them gives this reason.
+    pub fn refused_as(&self, reason: &str) -> bool {
+        self.told().any(|entry| entry.reason.as_deref() == Some(reason))
+    }
+}
