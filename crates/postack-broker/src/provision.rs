@@ -90,6 +90,24 @@ impl Broker {
         Ok(())
     }
 
+    /// Deletes the participants' durables, and whatever waits for them.
+    pub async fn forget(&self, participants: &[Participant]) -> Result<()> {
+        for (kind, name) in KINDS.into_iter().flat_map(|kind| participants.iter().map(move |name| (kind, name))) {
+            let (stream, waiting) = (kind.stream(), json!({ "filter": kind.subject(name.as_str(), "*") }));
+            for (endpoint, request) in
+                [(format!("STREAM.PURGE.{stream}"), Some(waiting)), (format!("CONSUMER.DELETE.{stream}.{name}"), None)]
+            {
+                match self.call(&endpoint, request).await {
+                    Err(fault) if !fault.is_not_found() => {
+                        return Err(fault.into_error(&format!("remove {name} from {stream}")));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
     async fn create_stream(&self, kind: Kind, limits: &Provision) -> Result<()> {
         let stream = kind.stream();
         let config = limits.applied_to(json!({

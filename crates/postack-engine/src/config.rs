@@ -221,9 +221,17 @@ impl Nats {
     /// Creates or updates both streams, and gives each participant its two durables. Instances create what is missing
     /// themselves, unless their broker user may not: this is for the administrator's.
     pub async fn provision(&self, participants: &[postack_model::Participant], streams: &Provision) -> Result<()> {
-        let broker =
-            postack_broker::Broker::connect(&self.0, "provision".parse()?, Duration::from_secs(10), false).await?;
-        broker.provision(participants, streams).await
+        self.as_administrator().await?.provision(participants, streams).await
+    }
+
+    /// Deletes the durables of participants that were only ever scratch.
+    #[doc(hidden)]
+    pub async fn forget(&self, participants: &[postack_model::Participant]) -> Result<()> {
+        self.as_administrator().await?.forget(participants).await
+    }
+
+    async fn as_administrator(&self) -> Result<postack_broker::Broker> {
+        postack_broker::Broker::connect(&self.0, "provision".parse()?, Duration::from_secs(10), false).await
     }
 }
 

@@ -70,4 +70,5 @@ pub use tokio_postgres;
 pub mod internal {
     pub use postack_engine::describe;
     pub use postack_model::{limits, text};
+    pub use postack_store::connect;
 }

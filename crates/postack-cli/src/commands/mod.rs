@@ -1,6 +1,7 @@
 //! The commands.
 
 pub(crate) mod act;
+mod bench;
 mod dev;
 mod instance;
 mod issues;
@@ -87,6 +88,8 @@ Settled postings are replayed only if named: by id, by --since, or by --status o
     Cancel(act::Act),
     /// Remove finished messages
     Prune(prune::Prune),
+    /// Measure the whole round trip on this machine
+    Bench(bench::Bench),
     /// Print a completion script
     #[command(after_help = "Example:\n  source <(postack completions bash)")]
     Completions {
@@ -109,6 +112,7 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Issues(issues) => issues.run(&common).await,
         Command::Cancel(act) => act.run(Action::Cancel, &common).await,
         Command::Prune(prune) => prune.run(&common).await,
+        Command::Bench(bench) => bench.run(&common).await,
         Command::Completions { shell } => completions(shell),
         Command::Replay(act) => act.run(Action::Replay, &common).await,
         Command::Redrive(act) => act.run(Action::Redrive, &common).await,

@@ -106,6 +106,7 @@ pub fn describe(message: &Message) -> Value {
         "inception_datum": message.inception_datum(),
         "expires_at": message.expires_at(),
         "verdict": message.verdict().map(Verdict::processing),
+        "result_pruned": message.verdict().map(Verdict::is_pruned),
         "reason": message.verdict().and_then(Verdict::reason),
     })
 }

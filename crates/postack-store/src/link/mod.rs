@@ -11,6 +11,16 @@ pub(crate) use address::Address;
 pub(crate) use pool::Pool;
 pub use pool::{Session, Tx};
 
+/// One plain connection, with the same reading of `url` as a store's.
+pub async fn connect(url: &str) -> Result<tokio_postgres::Client, Error> {
+    let address = Address::parse(url)?;
+    let what = format!("cannot connect to {}", address.describe());
+    match tokio::time::timeout(std::time::Duration::from_secs(10), address.connect()).await {
+        Ok(connected) => connected.map(|(client, _)| client).map_err(|error| failed(&what, error)),
+        Err(_) => Err(Error::new(ErrorKind::Unavailable, format!("{what}: no answer in 10s"))),
+    }
+}
+
 /// The SQLSTATE behind `error`, however deeply it is wrapped.
 pub(crate) fn sql_state<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a SqlState> {
     std::iter::successors(Some(error), |&error| error.source())
