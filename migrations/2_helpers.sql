@@ -21,23 +21,28 @@ RETURNS TEXT STABLE LANGUAGE sql AS $$
         || coalesce(',"detail":' || to_json(detail)::TEXT, '') || E'},\n'
 $$;
 
--- A full trail (32 entries) with its ninth and tenth folded into one that counts what is left out.
-CREATE OR REPLACE FUNCTION {schema}.make_room(trail TEXT) RETURNS TEXT IMMUTABLE LANGUAGE plpgsql AS $$
+-- `trail` with room for `more` entries under its limit of 32. Its ninth and tenth are folded into one that counts what is
+-- left out.
+CREATE OR REPLACE FUNCTION {schema}.make_room(trail TEXT, more BIGINT) RETURNS TEXT IMMUTABLE LANGUAGE plpgsql AS $$
+DECLARE
+    shorter TEXT := trail;
+    excess BIGINT := length(trail) - length(replace(trail, E'\n', '')) + more - 32;
 BEGIN
-    IF length(trail) - length(replace(trail, E'\n', '')) < 32 THEN
-        RETURN trail;
-    END IF;
-    RETURN regexp_replace(
-        trail,
-        '^((?:[^\n]*\n){7})(\{"at":"[^"]*","by":"[^"]*")([^\n]*\n)[^\n]*\n[^\n]*\n',
-        '\1\2\3\2,"action":"omitted","count":'
-            || (coalesce(substring(trail, '"action":"omitted","count":([0-9]+)')::BIGINT, 1) + 1)::TEXT || E'},\n');
+    WHILE excess > 0 LOOP
+        shorter := regexp_replace(
+            shorter,
+            '^((?:[^\n]*\n){7})(\{"at":"[^"]*","by":"[^"]*")([^\n]*\n)[^\n]*\n[^\n]*\n',
+            '\1\2\3\2,"action":"omitted","count":'
+                || (coalesce(substring(shorter, '"action":"omitted","count":([0-9]+)')::BIGINT, 1) + 1)::TEXT || E'},\n');
+        excess := excess - 1;
+    END LOOP;
+    RETURN shorter;
 END
 $$;
 
 -- `trail` with one more entry. A short trail cannot be full, and skips the call.
 CREATE OR REPLACE FUNCTION {schema}.noted(trail TEXT, entry TEXT) RETURNS TEXT IMMUTABLE LANGUAGE sql AS $$
-    SELECT CASE WHEN octet_length(trail) < 1600 THEN trail ELSE {schema}.make_room(trail) END || entry
+    SELECT CASE WHEN octet_length(trail) < 1600 THEN trail ELSE {schema}.make_room(trail, 1) END || entry
 $$;
 
 -- Both sides' entries as one timeline.

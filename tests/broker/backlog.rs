@@ -112,7 +112,8 @@ async fn a_full_subject_holds_up_no_other_consumer_and_uses_up_no_retries() {
     shop.assert_settled_once(&bank, 150).await;
     // The full subject's backlog is not churned through meanwhile.
     assert!(
-        shop.count(&format!("postack.outbox WHERE next_retry_at > '{mark}'::TIMESTAMPTZ + INTERVAL '10 milliseconds'")).await
+        shop.count(&format!("postack.outbox WHERE next_retry_at > '{mark}'::TIMESTAMPTZ + INTERVAL '10 milliseconds'"))
+            .await
             < before / 10
     );
     assert!(relay.check().await.is_ok());

@@ -12,6 +12,10 @@ mod text_file;
 
 use std::process::ExitCode;
 
+/// Envelopes are many small allocations, made on one thread and freed on another.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = match settings::load() {

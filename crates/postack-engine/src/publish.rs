@@ -1,14 +1,16 @@
 //! Publishes what is due, waits for the broker's ack, and stores what became of it.
 
 use std::{
+    collections::HashMap,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use postack_broker::NotTaken;
 use postack_model::{
-    Envelope, Error, ErrorKind, Kind, Result, Side,
+    Envelope, Error, ErrorKind, Kind, MessageId, Result, Side,
     decide::{Refusal, replay_delay},
     wire,
 };
@@ -28,6 +30,8 @@ pub struct Publisher {
     context: Arc<Context>,
     /// Acks that are yet to be stored, each batch with the time from which it should be.
     acked: Mailbox<(Instant, Vec<Acked>)>,
+    /// The postings among them that we have not seen settled, with their latest lease.
+    unsettled: Mutex<HashMap<MessageId, Lease>>,
 }
 
 /// An envelope whose row is under our lease.
@@ -44,7 +48,11 @@ impl Publisher {
 
     /// Starts the loops that publish from the table: when `wake` says so, and every `interval`.
     pub fn start(context: &Arc<Context>, wake: &Wake, interval: Duration) -> Arc<Self> {
-        let publisher = Arc::new(Self { context: context.clone(), acked: Mailbox::new(Self::UNMARKED_ACKS) });
+        let publisher = Arc::new(Self {
+            context: context.clone(),
+            acked: Mailbox::new(Self::UNMARKED_ACKS),
+            unsettled: Mutex::default(),
+        });
         context.intake.run(Relay(publisher.clone(), Claimer::default()), wake, interval);
         context.intake.run(SetAside(publisher.clone()), &Wake::default(), context.slow_poll_interval() * 2);
         context.keepers.run_freely(Marker { publisher: publisher.clone(), batch: Vec::new() });
@@ -59,6 +67,11 @@ impl Publisher {
         {
             tracing::debug!("an answer to a duplicate was dropped: {}", refused.text);
         }
+    }
+
+    /// Spares the database the mark on a posting whose verdict has been stored.
+    pub fn skip_mark(&self, id: &MessageId) {
+        self.unsettled.lock().remove(id);
     }
 
     /// Publishes a batch. Returns the first refusal, after storing them all.
@@ -90,6 +103,9 @@ impl Publisher {
         }
         if !acked.is_empty() {
             let count = acked.len();
+            if side == Side::Outbox {
+                self.unsettled.lock().extend(acked.iter().map(|acked| (acked.key.id.clone(), acked.lease)));
+            }
             self.acked.send((Instant::now() + self.marking_delay(), acked), count).await;
         }
         if !refused.is_empty() {
@@ -232,8 +248,16 @@ impl Loop for Marker {
         if self.batch.is_empty() {
             self.batch =
                 self.publisher.acked.take(context.claim_size()).into_iter().flat_map(|(_, acked)| acked).collect();
+            if context.side == Side::Outbox {
+                let mut unsettled = self.publisher.unsettled.lock();
+                self.batch.retain(|Acked { key, lease, .. }| {
+                    unsettled.get(&key.id) == Some(lease) && unsettled.remove(&key.id).is_some()
+                });
+            }
         }
-        context.store.mark_acked(context.side, &mut self.batch).await?;
+        if !self.batch.is_empty() {
+            context.store.mark_acked(context.side, &mut self.batch).await?;
+        }
         self.batch.clear();
         Ok(Round::Again)
     }

@@ -47,6 +47,11 @@ impl Trail {
         Self(text)
     }
 
+    /// One entry.
+    pub fn of(at: Timestamp, by: &str, action: &str, detail: Option<String>) -> Self {
+        [AuditEntry { at, by: by.to_owned(), action: action.to_owned(), detail, count: None }].into_iter().collect()
+    }
+
     /// The stored form.
     pub fn as_str(&self) -> &str {
         &self.0
@@ -92,8 +97,13 @@ impl FromIterator<AuditEntry> for Trail {
             }
             kept.push(entry);
         }
-        let lines = kept.iter().filter_map(|entry| serde_json::to_string(entry).ok());
-        Self(lines.fold(String::new(), |text, line| text + &line + ",\n"))
+        let mut text = Vec::with_capacity(96 * kept.len());
+        for entry in &kept {
+            // Neither a vector nor a struct of strings and numbers can refuse.
+            let _ = serde_json::to_writer(&mut text, entry);
+            text.extend_from_slice(b",\n");
+        }
+        Self(String::from_utf8(text).unwrap_or_default())
     }
 }
 

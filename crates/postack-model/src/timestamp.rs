@@ -89,14 +89,25 @@ impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let time = OffsetDateTime::from_unix_timestamp(self.0.div_euclid(1_000_000)).map_err(|_| fmt::Error)?;
         let ((year, month, day), (hour, minute, second)) = (time.to_calendar_date(), time.to_hms());
-        let (month, micros) = (u8::from(month), self.0.rem_euclid(1_000_000));
-        f.pad(&format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{micros:06}Z"))
+        // Every envelope has several, and the general formatter is many times slower.
+        let mut text = *b"0000-00-00T00:00:00.000000Z";
+        let fields =
+            [year.unsigned_abs(), u8::from(month).into(), day.into(), hour.into(), minute.into(), second.into()];
+        let micros = self.0.rem_euclid(1_000_000) as u32;
+        for (mut number, mut end) in fields.into_iter().chain([micros]).zip([4, 7, 10, 13, 16, 19, 26]) {
+            while number > 0 {
+                end -= 1;
+                text[end] += (number % 10) as u8;
+                number /= 10;
+            }
+        }
+        f.pad(str::from_utf8(&text).map_err(|_| fmt::Error)?)
     }
 }
 
 impl Serialize for Timestamp {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&self.to_string())
+        serializer.collect_str(self)
     }
 }
 

@@ -102,8 +102,17 @@ impl Producer {
     async fn start_instance(&self, routes: Routes) -> Result<Instance> {
         let started_at = self.node.starting(|| self.node.store.now()).await?;
         let context = Context::new(self.node.clone(), Side::Outbox).await?;
-        let desk = Desk::start(&context, routes, &relay::start(&context));
-        Intake::start(&context, results::Results::new(context.clone(), desk.clone(), self.verdicts.clone()));
+        let publisher = relay::start(&context);
+        let desk = Desk::start(&context, routes, &publisher);
+        Intake::start(
+            &context,
+            results::Results {
+                context: context.clone(),
+                desk: desk.clone(),
+                publisher,
+                verdicts: self.verdicts.clone(),
+            },
+        );
         replay::start(&context, started_at);
         Ok(Instance::start(context, desk))
     }

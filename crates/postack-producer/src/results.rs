@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use postack_engine::{Context, Desk, Inlet};
+use postack_engine::{Context, Desk, Inlet, Publisher};
 use postack_model::{
     Envelope, Kind, MessageId, NewIssue, Processing, Result, Trail,
     decide::{self, OnResult},
@@ -15,9 +15,10 @@ use postack_store::results::{Change, Changed};
 use crate::verdicts::Verdicts;
 
 pub(crate) struct Results {
-    context: Arc<Context>,
-    desk: Arc<Desk>,
-    verdicts: Arc<Verdicts>,
+    pub(crate) context: Arc<Context>,
+    pub(crate) desk: Arc<Desk>,
+    pub(crate) publisher: Arc<Publisher>,
+    pub(crate) verdicts: Arc<Verdicts>,
 }
 
 impl Inlet for Results {
@@ -44,10 +45,6 @@ impl Inlet for Results {
 impl Results {
     /// Stored answers are loaded to be compared, and each may be as large as a payload.
     const LOADED_AT_ONCE: usize = 64;
-
-    pub(crate) fn new(context: Arc<Context>, desk: Arc<Desk>, verdicts: Arc<Verdicts>) -> Self {
-        Self { context, desk, verdicts }
-    }
 
     /// Stores the verdicts that are the first word on their posting, without loading anything. Returns the other results.
     async fn settle_usual<'a>(&self, results: &'a [Envelope]) -> Result<Vec<&'a Envelope>> {
@@ -103,6 +100,7 @@ impl Results {
                 continue;
             };
             if settled {
+                self.publisher.skip_mark(&result.id);
                 self.verdicts.announce(&result.id, || result.verdict());
                 self.context
                     .stats

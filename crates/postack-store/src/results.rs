@@ -62,11 +62,10 @@ static SETTLE: Statement = Statement {
               lane = CASE WHEN (SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one)
                   THEN '' ELSE u.processing END,
               published_at = coalesce(m.published_at, m.claimed_at), peer_trail = u.merged,
-              trail = {schema}.noted(
-                  CASE WHEN m.lease IS NULL THEN m.trail
-                      ELSE {schema}.noted(m.trail, {schema}.entry(m.claimed_at, '{me}', 'published', NULL)) END,
-                  CASE WHEN u.processing = 'OK' THEN (SELECT {schema}.entry(now(), '{me}', 'settled', 'OK'))
-                      ELSE (SELECT {schema}.entry(now(), '{me}', 'settled', 'REJECTED')) END)
+              trail = CASE WHEN octet_length(m.trail) < 1600 THEN m.trail ELSE {schema}.make_room(m.trail, 1 + (m.lease IS NOT NULL)::INT4) END
+                  || CASE WHEN m.lease IS NULL THEN '' ELSE {schema}.entry(m.claimed_at, '{me}', 'published', NULL) END
+                  || (SELECT rtrim({schema}.entry(now(), '{me}', 'settled', NULL), E'},\\n'))
+                  || ',\"detail\":\"' || u.processing || E'\"},\\n'
           FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
               AS u (id, peer, replays, seen, merged, processing, digest, answer, reason, pruned)
           WHERE {same} AND m.processing = 'PENDING' AND m.digest = coalesce(u.digest, m.digest) AND m.peer_trail = u.seen

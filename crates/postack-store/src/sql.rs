@@ -36,6 +36,20 @@ params! {
     SystemTime => TIMESTAMPTZ, TIMESTAMPTZ_ARRAY;
 }
 
+/// An array parameter, which for a batch of one can stand in as its element.
+pub(crate) trait Column: Param {
+    fn first(&self) -> Option<&dyn Param>;
+}
+
+impl<T: Param> Column for Vec<T>
+where
+    Self: Param,
+{
+    fn first(&self) -> Option<&dyn Param> {
+        self.as_slice().first().map(|element| element as _)
+    }
+}
+
 pub(crate) type Params<'a> = &'a [&'a dyn Param];
 
 /// Parameters as `query_typed` takes them.

@@ -60,6 +60,8 @@ struct Load {
 pub(crate) struct Grant {
     pub(crate) lease: Lease,
     claimed: (Instant, Timestamp),
+    /// When the claim's answer came.
+    heard: Instant,
     valid_until: Mutex<Instant>,
 }
 
@@ -158,7 +160,12 @@ impl Desk {
         claimed: (Instant, Timestamp),
         rows: Vec<(Envelope, Option<Verdict>, Tries)>,
     ) -> Vec<Job> {
-        let grant = Arc::new(Grant { lease, claimed, valid_until: Mutex::new(claimed.0 + self.context.config.lease) });
+        let grant = Arc::new(Grant {
+            lease,
+            claimed,
+            heard: Instant::now(),
+            valid_until: Mutex::new(claimed.0 + self.context.config.lease),
+        });
         let mut grants = self.grants.lock();
         grants.retain(|grant| grant.strong_count() > 0);
         grants.push(Arc::downgrade(&grant));
@@ -269,7 +276,12 @@ impl Desk {
 }
 
 impl Grant {
-    /// The database's time, by our clock's measure of how long ago it told it.
+    /// The earliest that the database's time can be. An audit entry with it never follows what comes of it.
+    pub(super) fn at_least(&self) -> Timestamp {
+        self.claimed.1 + self.heard.elapsed()
+    }
+
+    /// The latest that it can be, by our clock's measure of how long ago we asked.
     pub(super) fn now(&self) -> Timestamp {
         self.claimed.1 + self.claimed.0.elapsed()
     }

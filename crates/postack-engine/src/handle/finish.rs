@@ -141,6 +141,7 @@ impl Finisher {
             key: &job.ticket.key,
             lease: job.ticket.grant.lease,
             attempts: *attempts,
+            at: job.ticket.grant.at_least(),
             verdict,
             cause: cause.as_deref(),
         });

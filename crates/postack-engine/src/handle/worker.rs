@@ -202,6 +202,7 @@ impl Worker {
             lease: ticket.grant.lease,
             attempts: message.attempt(),
             verdict,
+            at: ticket.grant.at_least(),
             cause: None,
         });
         // A suspect that holds or awaits the right to run alone ends the chain.

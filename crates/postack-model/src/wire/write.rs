@@ -125,6 +125,6 @@ fn append(json: &mut Vec<u8>, envelope: &Envelope) {
     // The trail is JSON already, so it goes in before the closing brace as it is.
     json.pop();
     json.extend_from_slice(b",\"audit\":[");
-    json.extend(envelope.audit.as_elements().split('\n').flat_map(str::bytes));
+    envelope.audit.as_elements().split('\n').for_each(|line| json.extend_from_slice(line.as_bytes()));
     json.extend_from_slice(b"]}");
 }

@@ -3,14 +3,14 @@
 use std::{collections::HashMap, time::Duration};
 
 use postack_model::{
-    Error, ErrorKind, Reason, Result, Side, Trail, Verdict, decide::AfterFailure, limits, text::one_line,
+    Error, ErrorKind, Reason, Result, Side, Timestamp, Trail, Verdict, decide::AfterFailure, limits, text::one_line,
 };
 
 use crate::{
     Lease, MessageKey, Store, Tx,
     link::is_lease_lost,
-    rows::{in_key_order, read_all},
-    sql::{Dialect, Params, big, column, micros},
+    rows::read_all,
+    sql::{Column, Dialect, Param, Params, big, column, micros},
     store::Statement,
 };
 
@@ -25,6 +25,8 @@ pub struct Outcome<'a> {
     pub attempts: u32,
     /// The verdict. A result handler's is not stored.
     pub verdict: &'a Verdict,
+    /// When it finished, by the database's clock.
+    pub at: Timestamp,
     /// What led postack itself to reject it.
     pub cause: Option<&'a str>,
 }
@@ -40,28 +42,37 @@ pub struct DeadLetter {
 
 /// A lost lease raises, so that COMMIT can follow without waiting for the answer. (A row that is not there would not
 /// raise, but inbox rows are never deleted.) The lease is kept, for publishing the result.
-static STORE_VERDICTS: Statement = Statement {
-    to: "store the verdict",
-    sql: "UPDATE {box} AS m SET
-              processing = CASE WHEN m.lease = u.lease AND m.settled_at IS NULL
-                  THEN u.processing ELSE {schema}.lease_lost() END,
-              answer = u.answer, reason = u.reason, attempts = u.attempts, settled_at = statement_timestamp(),
-              last_error = CASE WHEN u.reason IS NOT NULL THEN coalesce(u.cause, m.last_error) END,
-              step = 'PUBLISH', due_at = statement_timestamp() + $9 * {micros}, deadline = NULL,
-              trail = {schema}.noted(m.trail, {schema}.entry(statement_timestamp(), '{me}',
-                  coalesce(u.reason, 'handled'), CASE WHEN u.reason IS NULL THEN u.processing ELSE u.cause END))
-          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8) AS u (id, peer, lease, attempts, processing, answer, reason, cause)
-          WHERE {same}
-          RETURNING m.id, m.peer, m.trail",
-};
+macro_rules! store_verdicts {
+    ($source:literal) => {
+        Statement {
+            to: "store the verdict",
+            sql: concat!(
+                "UPDATE {box} AS m SET
+                    processing = CASE WHEN m.lease = u.lease AND m.settled_at IS NULL
+                        THEN u.processing ELSE {schema}.lease_lost() END,
+                    answer = u.answer, reason = u.reason, attempts = u.attempts, settled_at = statement_timestamp(),
+                    last_error = CASE WHEN u.reason IS NOT NULL THEN coalesce(u.cause, m.last_error) END,
+                    step = 'PUBLISH', due_at = statement_timestamp() + $10 * {micros}, deadline = NULL,
+                    trail = {schema}.noted(m.trail, u.entry)
+                FROM ",
+                $source,
+                " AS u (id, peer, lease, attempts, entry, processing, answer, reason, cause)
+                WHERE {same} RETURNING m.id, m.peer, m.trail"
+            ),
+        }
+    };
+}
+
+static STORE_VERDICTS: Statement = store_verdicts!("unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)");
+/// A handler's connection has the planner's defaults, under which an array of one is planned anew on every call.
+static STORE_VERDICT: Statement = store_verdicts!("(VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9))");
 
 static RESULTS_HANDLED: Statement = Statement {
     to: "mark the result as handled",
     sql: "UPDATE {box} AS m SET
               handling = 'DONE', attempts = u.attempts, last_error = NULL, lease = NULL,
-              step = 'DONE', lane = m.processing, due_at = m.settled_at,
-              trail = {schema}.noted(m.trail, (SELECT {schema}.entry(statement_timestamp(), '{me}', 'result_handled', NULL)))
-          FROM unnest($1, $2, $3, $4) AS u (id, peer, lease, attempts) WHERE {same} AND m.lease = u.lease
+              step = 'DONE', lane = m.processing, due_at = m.settled_at, trail = {schema}.noted(m.trail, u.entry)
+          FROM unnest($1, $2, $3, $4, $5) AS u (id, peer, lease, attempts, entry) WHERE {same} AND m.lease = u.lease
           RETURNING m.id, m.peer, m.trail",
 };
 
@@ -122,20 +133,38 @@ impl Store {
         term: Duration,
         within: Option<(&Tx<'_>, bool)>,
     ) -> Result<Finished> {
-        let (ids, peers) = in_key_order(&mut batch, |outcome| outcome.key);
-        let params: Params = &[
-            &ids,
-            &peers,
+        batch.sort_by_key(|outcome| outcome.key);
+        let causes = column(&batch, |outcome| outcome.cause.map(|cause| one_line(cause, limits::DETAIL)));
+        let entry = |(outcome, cause): (&Outcome, &Option<String>)| {
+            let (action, detail) = match (side, outcome.verdict.reason()) {
+                (Side::Outbox, _) => ("result_handled", None),
+                (Side::Inbox, Some(reason)) => (reason.as_str(), cause.clone()),
+                (Side::Inbox, None) => ("handled", Some(outcome.verdict.processing().as_str().to_owned())),
+            };
+            Trail::of(outcome.at, self.me().as_str(), action, detail)
+        };
+        let (entries, term): (Vec<_>, _) = (batch.iter().zip(&causes).map(entry).collect(), micros(term));
+        let columns: [&dyn Column; 9] = [
+            &column(&batch, |outcome| outcome.key.id.as_str()),
+            &column(&batch, |outcome| outcome.key.peer.as_str()),
             &column(&batch, |outcome| outcome.lease.0),
             &column(&batch, |outcome| big(outcome.attempts)),
+            &column(&entries, Trail::as_str),
             &column(&batch, |outcome| outcome.verdict.processing().as_str()),
             &column(&batch, |outcome| outcome.verdict.payload()),
             &column(&batch, |outcome| outcome.verdict.reason().map(Reason::as_str)),
-            &column(&batch, |outcome| outcome.cause.map(|cause| one_line(cause, limits::DETAIL))),
-            &micros(term),
+            &causes,
         ];
-        let (statement, params) =
-            if side == Side::Inbox { (&STORE_VERDICTS, params) } else { (&RESULTS_HANDLED, &params[..4]) };
+        let (statement, params): (_, Vec<&dyn Param>) = match (side, batch.len()) {
+            (Side::Inbox, 1) => {
+                (&STORE_VERDICT, columns.into_iter().flat_map(Column::first).chain([&term as _]).collect())
+            }
+            (Side::Inbox, _) => {
+                (&STORE_VERDICTS, columns.into_iter().map(|all| all as _).chain([&term as _]).collect())
+            }
+            (Side::Outbox, _) => (&RESULTS_HANDLED, columns.into_iter().take(5).map(|all| all as _).collect()),
+        };
+        let params = params.as_slice();
         let read = |written: Result<Vec<tokio_postgres::Row>>| match written {
             Ok(rows) if rows.len() == batch.len() => {
                 Ok(Some(read_all(&rows, |row| Ok((row.key()?, row.trail()?)))?.into_iter().collect()))
