@@ -2,17 +2,18 @@
 
 use std::{
     ops::Deref,
-    sync::Arc,
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
 use postack_broker::Broker;
 use postack_model::{ErrorKind, NewIssue, Result, Side};
 use postack_store::{Store, WorkerTerms};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Config, Counter, Crew, Stats, Wake, crew::Troubles};
+use crate::{Config, Counter, Crew, Publisher, Stats, Wake, crew::Troubles};
 
 /// A participant, connected to its database. Clones share everything.
 #[derive(Clone)]
@@ -24,6 +25,8 @@ pub struct Node {
     /// Keys have changed hands, or are asked for.
     pub turns_changed: Wake,
     pub(crate) config: Arc<Config>,
+    /// The latest producer instance in this process.
+    pub(crate) relay: Arc<Mutex<Weak<Publisher>>>,
 }
 
 /// One instance of one side.
@@ -57,7 +60,13 @@ impl Node {
     pub async fn connect(config: Config) -> Result<Self> {
         let options = config.checked()?;
         let store = patiently(config.start_timeout, || Store::connect(options.clone())).await?;
-        Ok(Self { store, postings_due: Wake::default(), turns_changed: Wake::default(), config: Arc::new(config) })
+        Ok(Self {
+            store,
+            postings_due: Wake::default(),
+            turns_changed: Wake::default(),
+            config: Arc::new(config),
+            relay: Arc::default(),
+        })
     }
 
     /// Runs a step of an instance's start, waiting for a database that has gone away since it was connected to.

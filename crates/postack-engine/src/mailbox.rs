@@ -5,6 +5,9 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
+/// What a message weighs besides its payload, in a mailbox that counts bytes.
+pub(crate) const OVERHEAD: usize = 2 << 10;
+
 pub(crate) struct Mailbox<T> {
     items: Mutex<VecDeque<(T, usize)>>,
     capacity: usize,

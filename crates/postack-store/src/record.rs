@@ -1,15 +1,18 @@
 //! Postings go into the outbox.
 
-use std::{collections::HashMap, time::SystemTime};
+use std::{
+    collections::HashMap,
+    time::{Duration, SystemTime},
+};
 
-use postack_model::{Envelope, Error, ErrorKind, MessageId, Result, Side};
+use postack_model::{Envelope, Error, ErrorKind, MessageId, Result, Side, Timestamp};
 use tokio_postgres::Row;
 
 use crate::{
-    Store,
+    Lease, Store,
     link::{Pool, is_contention},
-    rows::{metadata_text, read_all},
-    sql::{Params, column, typed},
+    rows::{metadata_text, read_all, read_first},
+    sql::{Params, column, micros, typed},
     store::Statement,
 };
 
@@ -18,17 +21,19 @@ static RECORD: Statement = Statement {
     to: "record the posting",
     sql: "INSERT INTO {box} (
               id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at,
-              inception_datum, last_datum, due_at, step, turn, turn_number, trail
+              inception_datum, last_datum, due_at, step, turn, turn_number, trail, lease, claimed_at
           )
           SELECT u.*, statement_timestamp(), statement_timestamp(),
-              CASE WHEN u.not_before > statement_timestamp() THEN u.not_before ELSE statement_timestamp() END,
+              CASE WHEN u.not_before > statement_timestamp() THEN u.not_before
+                  ELSE (SELECT statement_timestamp() + $11 * {micros}) END,
               CASE WHEN u.order_key IS NULL THEN 'PUBLISH' ELSE 'TURN' END,
               CASE WHEN u.order_key IS NOT NULL THEN 'ASKED' END,
               CASE WHEN u.order_key IS NOT NULL THEN nextval('{schema}.counter') END,
-              (SELECT {schema}.entry(statement_timestamp(), '{me}', 'recorded', NULL))
+              (SELECT {schema}.entry(statement_timestamp(), '{me}', 'recorded', NULL)),
+              $10, CASE WHEN $10 IS NOT NULL THEN statement_timestamp() END
           FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)
               AS u (id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at)
-          ON CONFLICT (id) DO NOTHING RETURNING id, digest",
+          ON CONFLICT (id) DO NOTHING RETURNING id, inception_datum",
 };
 
 static DIGESTS: Statement =
@@ -36,18 +41,23 @@ static DIGESTS: Statement =
 
 static UNRECORD: Statement = Statement { to: "record the posting", sql: "DELETE FROM {box} WHERE id = ANY ($1)" };
 
+/// A lease and its term.
+type Claim = Option<(Lease, Duration)>;
+
 impl Store {
     /// Records postings in the caller's transaction: all of them, or on an id conflict none.
     pub async fn record(&self, tx: &tokio_postgres::Transaction<'_>, postings: &[Envelope]) -> Result<()> {
-        self.record_by(Via::Caller(tx), postings).await
+        self.record_by(Via::Caller(tx), postings, None).await.map(drop)
     }
 
     /// Records postings in a transaction of their own. Recording twice is harmless, so a commit whose outcome is
     /// unknown is resolved by doing just that.
-    pub async fn record_alone(&self, postings: &[Envelope]) -> Result<()> {
+    ///
+    /// With `claim` they are born under that lease. If all of them are new, this returns the time of their posting.
+    pub async fn record_alone(&self, postings: &[Envelope], claim: Claim) -> Result<Option<Timestamp>> {
         let (mut races, mut outages) = (0, 0);
         loop {
-            match self.record_alone_once(postings).await {
+            match self.record_alone_once(postings, claim).await {
                 Err(error) if is_contention(&error) && races < Pool::RACES => races += 1,
                 Err(error) if error.kind() == ErrorKind::Unavailable && outages < 2 => outages += 1,
                 outcome => return outcome,
@@ -56,28 +66,28 @@ impl Store {
         }
     }
 
-    async fn record_alone_once(&self, postings: &[Envelope]) -> Result<()> {
+    async fn record_alone_once(&self, postings: &[Envelope], claim: Claim) -> Result<Option<Timestamp>> {
         if postings.len() == 1 {
-            return self.record_by(Via::Pool, postings).await;
+            return self.record_by(Via::Pool, postings, claim).await;
         }
         let mut session = self.0.own.session().await?;
         let tx = session.begin().await?;
-        self.record_by(Via::Own(&tx), postings).await?;
+        let posted_at = self.record_by(Via::Own(&tx), postings, claim).await?;
         tx.commit(RECORD.to).await?;
         session.keep();
-        Ok(())
+        Ok(posted_at)
     }
 
-    async fn record_by(&self, via: Via<'_>, postings: &[Envelope]) -> Result<()> {
+    async fn record_by(&self, via: Via<'_>, postings: &[Envelope], claim: Claim) -> Result<Option<Timestamp>> {
         let digests = |rows: &[Row]| read_all(rows, |row| Ok((row.get::<String>()?, row.get::<String>()?)));
         let (mut rest, mut inserted): (Vec<_>, Vec<_>) = (postings.iter().collect(), Vec::new());
         // A further round is for a first posting that was pruned between the two statements.
         while !rest.is_empty() {
-            let rows = self.insert(via, &rest).await?;
-            if rows.len() == rest.len() {
-                break;
+            let rows = self.insert(via, &rest, claim).await?;
+            if rows.len() == postings.len() {
+                return read_first(&rows, |row| row.get::<&str>().map(drop).and_then(|()| row.time()));
             }
-            inserted.extend(digests(&rows)?.into_iter().map(|(id, _)| id));
+            inserted.extend(read_all(&rows, |row| row.get::<String>())?);
             let ids = column(&rest, |posting| posting.id.as_str());
             let stored: HashMap<_, _> = digests(&via.run(self, &DIGESTS, &[&ids]).await?)?.into_iter().collect();
             let differs = |posting: &Envelope| {
@@ -90,10 +100,10 @@ impl Store {
             }
             rest.retain(|posting| !stored.contains_key(posting.id.as_str()));
         }
-        Ok(())
+        Ok(None)
     }
 
-    async fn insert(&self, via: Via<'_>, batch: &[&Envelope]) -> Result<Vec<Row>> {
+    async fn insert(&self, via: Via<'_>, batch: &[&Envelope], claim: Claim) -> Result<Vec<Row>> {
         let params: Params = &[
             &column(batch, |posting| posting.id.as_str()),
             &column(batch, |posting| posting.consumer.as_str()),
@@ -104,6 +114,8 @@ impl Store {
             &column(batch, |posting| posting.key.as_deref()),
             &column(batch, |posting| posting.not_before.map(SystemTime::from)),
             &column(batch, |posting| posting.expires_at.map(SystemTime::from)),
+            &claim.map(|(lease, _)| lease.0),
+            &claim.map_or(0, |(_, term)| micros(term)),
         ];
         via.run(self, &RECORD, params).await
     }

@@ -23,7 +23,7 @@ use super::{
     routes::Route,
     worker::Worker,
 };
-use crate::{Context, Publisher, Wake, crew::Log, mailbox::Mailbox, publish::Outgoing};
+use crate::{Context, Publisher, Wake, crew::Log, mailbox::Mailbox};
 
 /// Where claimed messages wait for a worker.
 pub struct Desk {
@@ -36,7 +36,7 @@ pub struct Desk {
     /// Every attempt holds this for reading, and a suspect's for writing.
     pub(super) company: RwLock<()>,
     pub(super) finished: Mailbox<Finished>,
-    pub(super) results: Mailbox<Vec<Outgoing>>,
+    pub(super) publisher: Arc<Publisher>,
     pub(super) releases: Mailbox<Release>,
     pub(super) log: Mutex<Log>,
     jobs: Mutex<VecDeque<Job>>,
@@ -104,7 +104,7 @@ impl Desk {
             table_first: false.into(),
             company: RwLock::new(()),
             finished: Mailbox::new(Self::BYTES),
-            results: Mailbox::new(Self::BYTES),
+            publisher: publisher.clone(),
             releases: Mailbox::new(usize::MAX >> 8),
             log: Mutex::default(),
             jobs: Mutex::default(),
@@ -117,7 +117,7 @@ impl Desk {
             context.workers.spawn(Worker::new(desk.clone()).run());
         }
         feed::start(&desk);
-        finish::start(&desk, publisher);
+        finish::start(&desk);
         desk
     }
 

@@ -1,6 +1,6 @@
 //! How a job ends: with a verdict, a failure, or its lease given back.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc};
 
 use postack_model::{
     Reason, Result, Side, Trail, Verdict,
@@ -13,7 +13,7 @@ use super::{
     Desk, HandlerError,
     desk::{Job, Ticket},
 };
-use crate::{Counter, Loop, Publisher, Round, claimer::CLAIM_BYTES, publish::Outgoing};
+use crate::{Counter, Loop, Round, claimer::CLAIM_BYTES, mailbox::OVERHEAD, publish::Outgoing};
 
 /// A verdict that is stored with no handler's transaction.
 pub(super) struct Finished {
@@ -31,12 +31,8 @@ pub(super) struct Release {
     pub(super) refund: bool,
 }
 
-/// What an envelope weighs in a mailbox besides its payload.
-const OVERHEAD: usize = 2 << 10;
-
-pub(super) fn start(desk: &Arc<Desk>, publisher: &Arc<Publisher>) {
+pub(super) fn start(desk: &Arc<Desk>) {
     desk.context.finishers.run_freely(Finisher { desk: desk.clone(), batch: Vec::new() });
-    desk.context.publishers.run_freely(Results { desk: desk.clone(), publisher: publisher.clone() });
     desk.context.publishers.run_freely(Releaser { desk: desk.clone(), next: None });
 }
 
@@ -122,8 +118,7 @@ impl Desk {
                 Outgoing { envelope, lease: ticket.grant.lease, retry_count: 0 }
             })
             .collect();
-        let weight = results.iter().map(|result| result.envelope.payload.len() + OVERHEAD).sum();
-        self.results.send(results, weight).await;
+        self.publisher.hand_over(results, self.has_waiting()).await;
     }
 }
 
@@ -185,34 +180,6 @@ impl Loop for Finisher {
     async fn finish(&mut self) {
         self.desk.release(self.desk.take_all(), false).await;
         while (self.desk.finished.weight() > 0 || !self.batch.is_empty()) && self.round().await.is_ok() {}
-    }
-}
-
-/// Publishes results straight from memory. Any that it cannot are left in the table, for the relay.
-struct Results {
-    desk: Arc<Desk>,
-    publisher: Arc<Publisher>,
-}
-
-impl Loop for Results {
-    const NAME: &'static str = "results";
-
-    async fn ready(&mut self) -> Result<()> {
-        let few = self.desk.results.peek(|results| results.len() < 100).await;
-        // A result alone goes at once. With jobs queued behind it, more are moments away, and can share its frame.
-        if few && self.desk.has_waiting() {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-        Ok(())
-    }
-
-    async fn round(&mut self) -> Result<Round> {
-        self.publisher.publish(self.desk.results.take(CLAIM_BYTES).into_iter().flatten().collect()).await?;
-        Ok(Round::Again)
-    }
-
-    async fn finish(&mut self) {
-        while self.desk.results.weight() > 0 && self.round().await.is_ok() {}
     }
 }
 

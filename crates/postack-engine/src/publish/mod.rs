@@ -1,8 +1,13 @@
 //! Publishes what is due, waits for the broker's ack, and stores what became of it.
 
+mod loops;
+
 use std::{
     collections::HashMap,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -10,19 +15,20 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use postack_broker::NotTaken;
 use postack_model::{
-    Envelope, Error, ErrorKind, Kind, MessageId, Result, Side,
+    Envelope, Kind, MessageId, Result, Side,
     decide::{Refusal, replay_delay},
     wire,
 };
 use postack_store::{
     Lease, MessageKey,
-    queue::{Acked, Refused, Step},
+    queue::{Acked, Refused},
 };
 
+pub(crate) use self::loops::SET_ASIDE;
 use crate::{
-    Context, Counter, Loop, Round, Wake,
-    claimer::{Claimer, Haul},
-    mailbox::Mailbox,
+    Context, Counter, Wake,
+    claimer::Haul,
+    mailbox::{Mailbox, OVERHEAD},
 };
 
 /// One side's way to the broker.
@@ -32,6 +38,10 @@ pub struct Publisher {
     acked: Mailbox<(Instant, Vec<Acked>)>,
     /// The postings among them that we have not seen settled, with their latest lease.
     unsettled: Mutex<HashMap<MessageId, Lease>>,
+    /// Envelopes that come from memory and not through a claim, each batch with whether more are moments away.
+    handed: Mailbox<(bool, Vec<Outgoing>)>,
+    /// Whether the relay's last claim left due rows behind.
+    behind: AtomicBool,
 }
 
 /// An envelope whose row is under our lease.
@@ -44,6 +54,7 @@ pub(crate) struct Outgoing {
 impl Publisher {
     /// Large enough to make the broker's cost per message vanish, small enough for instances to share the frames.
     const FRAME_BYTES: usize = 256 << 10;
+    const HANDED_BYTES: usize = 16 << 20;
     const UNMARKED_ACKS: usize = 16_000;
 
     /// Starts the loops that publish from the table: when `wake` says so, and every `interval`.
@@ -52,11 +63,30 @@ impl Publisher {
             context: context.clone(),
             acked: Mailbox::new(Self::UNMARKED_ACKS),
             unsettled: Mutex::default(),
+            handed: Mailbox::new(Self::HANDED_BYTES),
+            behind: true.into(),
         });
-        context.intake.run(Relay(publisher.clone(), Claimer::default()), wake, interval);
-        context.intake.run(SetAside(publisher.clone()), &Wake::default(), context.slow_poll_interval() * 2);
-        context.keepers.run_freely(Marker { publisher: publisher.clone(), batch: Vec::new() });
+        if context.side == Side::Outbox {
+            *context.relay.lock() = Arc::downgrade(&publisher);
+        }
+        loops::start(&publisher, wake, interval);
         publisher
+    }
+
+    /// Takes envelopes whose rows are under our lease. Any that it cannot publish are left in the table, for the relay.
+    pub(crate) async fn hand_over(&self, batch: Vec<Outgoing>, more_soon: bool) {
+        let weight = batch.iter().map(|outgoing| outgoing.envelope.payload.len() + OVERHEAD).sum();
+        self.handed.send((more_soon, batch), weight).await;
+    }
+
+    /// Whether what is handed over now would go out at once, and overtake nothing.
+    pub(crate) fn has_room(&self) -> bool {
+        let broker_ready = *self.context.broker_ready.borrow() && self.context.broker.check_link().is_ok();
+        broker_ready && self.is_running() && !self.behind.load(Relaxed) && self.handed.weight() < Self::HANDED_BYTES / 4
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        !self.context.intake.stop.is_cancelled()
     }
 
     /// Publishes envelopes that no row depends on, such as the answers to duplicates. If they are lost, the producer
@@ -161,108 +191,5 @@ impl Publisher {
             Outgoing { envelope: row.posting, lease: haul.lease, retry_count: row.retry_count }
         });
         self.publish(outgoing.collect()).await
-    }
-}
-
-/// Claims what is due, and publishes it. While the broker is away it claims nothing.
-struct Relay(Arc<Publisher>, Claimer);
-
-impl Loop for Relay {
-    const NAME: &'static str = "relay";
-
-    async fn ready(&mut self) -> Result<()> {
-        self.0.context.until_broker_ready().await;
-        Ok(())
-    }
-
-    async fn round(&mut self) -> Result<Round> {
-        let haul = self.1.claim(&self.0.context, Step::Publish, self.0.context.claim_size()).await?;
-        let round = Round::after(haul.rows.len(), haul.full);
-        match self.0.publish_haul(haul).await? {
-            Some(NotTaken { refusal: Refusal::Down, text }) => Err(Error::new(ErrorKind::Unavailable, text)),
-            _ => Ok(round),
-        }
-    }
-}
-
-/// Publishes what was set aside for peers whose subject was full. It tries one message before it tries a batch.
-struct SetAside(Arc<Publisher>);
-
-impl Loop for SetAside {
-    const NAME: &'static str = SET_ASIDE;
-
-    async fn ready(&mut self) -> Result<()> {
-        self.0.context.until_broker_ready().await;
-        Ok(())
-    }
-
-    async fn round(&mut self) -> Result<Round> {
-        let (context, mut round, mut blocked) = (&self.0.context, Round::Empty, None);
-        for peer in context.store.blocked_peers(context.side).await? {
-            for rows in [1, context.claim_size()] {
-                let haul = Claimer::default().claim(context, Step::PublishTo(&peer), rows).await?;
-                let full = haul.full;
-                match self.0.publish_haul(haul).await? {
-                    Some(not_taken) => blocked = Some(not_taken.text),
-                    None if full => {
-                        round = Round::Again;
-                        continue;
-                    }
-                    None => {}
-                }
-                break;
-            }
-        }
-        match blocked {
-            Some(text) if round == Round::Empty => Err(Error::new(ErrorKind::Broker, text)),
-            _ => Ok(round),
-        }
-    }
-}
-
-/// One peer's full subject is worth a warning, but does not make the instance unready.
-pub(crate) const SET_ASIDE: &str = "blocked peers";
-
-/// Stores the broker's acks.
-struct Marker {
-    publisher: Arc<Publisher>,
-    batch: Vec<Acked>,
-}
-
-impl Loop for Marker {
-    const NAME: &'static str = "marker";
-
-    async fn ready(&mut self) -> Result<()> {
-        let acked = &self.publisher.acked;
-        if self.batch.is_empty() {
-            let due = acked.peek(|(due, _)| *due).await;
-            if acked.weight() < Publisher::UNMARKED_ACKS * 3 / 4 {
-                tokio::time::sleep_until(due.into()).await;
-            }
-        }
-        Ok(())
-    }
-
-    async fn round(&mut self) -> Result<Round> {
-        let context = &self.publisher.context;
-        if self.batch.is_empty() {
-            self.batch =
-                self.publisher.acked.take(context.claim_size()).into_iter().flat_map(|(_, acked)| acked).collect();
-            if context.side == Side::Outbox {
-                let mut unsettled = self.publisher.unsettled.lock();
-                self.batch.retain(|Acked { key, lease, .. }| {
-                    unsettled.get(&key.id) == Some(lease) && unsettled.remove(&key.id).is_some()
-                });
-            }
-        }
-        if !self.batch.is_empty() {
-            context.store.mark_acked(context.side, &mut self.batch).await?;
-        }
-        self.batch.clear();
-        Ok(Round::Again)
-    }
-
-    async fn finish(&mut self) {
-        while (self.publisher.acked.weight() > 0 || !self.batch.is_empty()) && self.round().await.is_ok() {}
     }
 }
