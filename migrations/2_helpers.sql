@@ -46,7 +46,7 @@ CREATE OR REPLACE FUNCTION {schema}.noted(trail TEXT, entry TEXT) RETURNS TEXT I
 $$;
 
 -- Both sides' entries as one timeline.
-CREATE OR REPLACE FUNCTION {schema}.timeline(trails TEXT) RETURNS JSONB IMMUTABLE LANGUAGE sql AS $$
+CREATE OR REPLACE FUNCTION {schema}.timeline(trails TEXT) RETURNS JSONB STABLE LANGUAGE sql AS $$
     SELECT coalesce(jsonb_agg(e.entry ORDER BY (e.entry ->> 'at') {bytewise}, e.place), '[]'::JSONB)
     FROM jsonb_array_elements(('[' || rtrim(trails, E',\n') || ']')::JSONB) WITH ORDINALITY AS e (entry, place)
 $$;
@@ -89,7 +89,7 @@ END
 $$;
 
 -- An id, a type or a key, if it keeps to the rule. The pattern finds a control character in UTF-8.
-CREATE OR REPLACE FUNCTION {schema}.checked_label(field TEXT, label TEXT) RETURNS TEXT STABLE LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.checked_label(field TEXT, label TEXT) RETURNS TEXT {raises} LANGUAGE plpgsql AS $$
 BEGIN
     IF octet_length(label) NOT BETWEEN 1 AND 200 THEN
         RAISE EXCEPTION 'postack: the % has % bytes: use 1 to 200', field, octet_length(label) USING ERRCODE = '22023';
@@ -101,7 +101,7 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE FUNCTION {schema}.checked_payload(field TEXT, content BYTEA) RETURNS BYTEA STABLE LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.checked_payload(field TEXT, content BYTEA) RETURNS BYTEA {raises} LANGUAGE plpgsql AS $$
 DECLARE
     most BIGINT;
 BEGIN
@@ -114,7 +114,7 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE FUNCTION {schema}.checked_metadata(map JSONB) RETURNS TEXT STABLE LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.checked_metadata(map JSONB) RETURNS TEXT {raises} LANGUAGE plpgsql AS $$
 DECLARE
     size BIGINT;
     all_text BOOLEAN := false;
@@ -137,7 +137,7 @@ END
 $$;
 
 CREATE OR REPLACE FUNCTION {schema}.checked_time(field TEXT, moment TIMESTAMPTZ)
-RETURNS TIMESTAMPTZ STABLE LANGUAGE plpgsql AS $$
+RETURNS TIMESTAMPTZ {raises} LANGUAGE plpgsql AS $$
 BEGIN
     IF moment NOT BETWEEN '0001-01-01 00:00:00+00'::TIMESTAMPTZ AND '9999-12-31 23:59:59.999999+00'::TIMESTAMPTZ THEN
         RAISE EXCEPTION 'postack: % must be in the years 1 to 9999', field USING ERRCODE = '22023';

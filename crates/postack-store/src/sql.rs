@@ -125,12 +125,15 @@ impl Vocabulary {
             Dialect::Postgres => (r#"COLLATE "C""#, "m.id = ANY (ARRAY[u.id])"),
             Dialect::Cockroach => ("", "m.id = u.id"),
         };
+        // CockroachDB holds a function's body to its declared volatility, and counts RAISE as volatile.
+        let raises = if self.dialect == Dialect::Postgres { "STABLE" } else { "VOLATILE" };
         sql.replace("{settled}", SETTLED)
             .replace("{not_renewed}", NOT_RENEWED)
             .replace("{message}", MESSAGE)
             .replace("{same}", "{same_id} AND m.peer = u.peer")
             .replace("{same_id}", same_id)
             .replace("{bytewise}", bytewise)
+            .replace("{raises}", raises)
             .replace("{micros}", "INTERVAL '1 microsecond'")
             .replace("{me}", self.me.as_str())
             .replace("{schema}", &format!("\"{}\"", self.schema))

@@ -81,10 +81,12 @@ const BACKLOG: &str = "
         GROUP BY 1
     ) AS parts GROUP BY peer ORDER BY peer LIMIT 1000";
 
+/// It rounds down with `%`, because on CockroachDB a quotient of integers keeps its fraction.
 const ACTIVITY: &str = "
     WITH stretches AS (
-        SELECT to_timestamp(((floor(extract(epoch FROM now()))::BIGINT / $1)::BIGINT * $1 - n * $1)::FLOAT8) AS began
-        FROM generate_series(1::BIGINT, $2) AS back (n)
+        SELECT to_timestamp((clock.seconds - clock.seconds % $1 - n * $1)::FLOAT8) AS began
+        FROM (SELECT floor(extract(epoch FROM now()))::BIGINT AS seconds) AS clock,
+            generate_series(1::BIGINT, $2) AS back (n)
     )
     SELECT s.began, sum(c.settled)::BIGINT, (sum(t.mean * c.settled::FLOAT8) / nullif(sum(c.settled)::FLOAT8, 0))::FLOAT8
     FROM stretches AS s, (VALUES ('OK'), ('REJECTED')) AS v (verdict),

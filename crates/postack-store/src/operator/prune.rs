@@ -16,7 +16,8 @@ use crate::{
 static OLDEST: Statement = Statement {
     to: "look for messages to prune",
     sql: "SELECT id, peer, due_at FROM (
-              SELECT id, peer, due_at, sum(size) OVER (ROWS UNBOUNDED PRECEDING) - size AS bytes_before FROM (
+              SELECT id, peer, due_at, sum(size) OVER (ORDER BY due_at ROWS UNBOUNDED PRECEDING) - size AS bytes_before
+              FROM (
                   SELECT m.id, m.peer, m.due_at, octet_length(m.payload) + coalesce(octet_length(m.answer), 0) AS size
                   FROM {box} AS m
                   WHERE m.step = 'DONE' AND m.lane = $1 AND m.due_at >= $2 AND m.due_at < $3 AND {turn} IS NULL
