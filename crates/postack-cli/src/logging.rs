@@ -1,16 +1,17 @@
 //! Logs, to standard error.
 
-use std::io::IsTerminal;
+use std::{io::IsTerminal, process::ExitCode};
 
 use anyhow::{Context, Result};
 use tracing_subscriber::{EnvFilter, Layer, fmt, layer::SubscriberExt, util::SubscriberInitExt};
 
-use crate::settings::{Common, LogFormat};
+use crate::{
+    output,
+    settings::{Common, LogFormat},
+};
 
-/// Keeps logging alive.
-pub(crate) struct Logging;
-
-pub(crate) fn start(settings: &Common) -> Result<Logging> {
+/// Returns what must be kept until the program ends.
+pub(crate) fn start(settings: &Common) -> Result<impl Sized + use<>> {
     // The clients report every reconnect, and at debug level their credentials and parameters. What matters of that
     // reaches the log through our own errors.
     let quiet = "async_nats=off,tokio_postgres=off,deadpool.postgres=off";
@@ -21,6 +22,19 @@ pub(crate) fn start(settings: &Common) -> Result<Logging> {
         LogFormat::Text => lines.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed(),
         LogFormat::Json => lines.json().flatten_event(true).with_current_span(false).boxed(),
     };
-    tracing_subscriber::registry().with(lines.with_filter(filter)).try_init()?;
-    Ok(Logging)
+    #[cfg(feature = "otlp")]
+    let (spans, export) = crate::otlp::start()?.unzip();
+    #[cfg(not(feature = "otlp"))]
+    let (spans, export) = (tracing_subscriber::layer::Identity::new(), ());
+    tracing_subscriber::registry().with(spans).with(lines.with_filter(filter)).try_init()?;
+    Ok(export)
+}
+
+/// Reports the error that ends the program. In a JSON log it is an event like any other.
+pub(crate) fn fail(error: &anyhow::Error, is_json: bool) -> ExitCode {
+    if is_json && tracing::enabled!(tracing::Level::ERROR) && !error.is::<output::Unwritable>() {
+        tracing::error!("{error:#}");
+        return ExitCode::FAILURE;
+    }
+    output::complain(error, ExitCode::FAILURE)
 }

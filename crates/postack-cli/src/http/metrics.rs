@@ -1,0 +1,146 @@
+//! `/metrics`, for Prometheus.
+
+use std::{
+    fmt,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use axum::{
+    extract::State,
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use postack::{Backlog, Counter, Instance, Overview, Side};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet, text::encode},
+    metrics::{MetricType, counter::ConstCounter, gauge::ConstGauge},
+    registry::Registry,
+};
+use tokio::sync::Mutex;
+
+use super::{Live, Shared, problem::Problem};
+
+/// Peers per side with series of their own. The rest are summed under [`OTHERS`], which is no participant's name.
+const PEERS: usize = 50;
+const OTHERS: &str = "(other)";
+
+const COUNTERS: [(&str, &str, Counter); 8] = [
+    ("published", "Postings or results that the broker took from this instance", Counter::Published),
+    ("received", "Postings or results that this instance read from the broker", Counter::Received),
+    ("replays", "Postings that this instance replayed", Counter::Replays),
+    ("failed_attempts", "Handler attempts that failed in this instance", Counter::FailedAttempts),
+    ("dead_letters_reported", "Dead letters that this instance logged", Counter::DeadLetters),
+    ("issues_raised", "Issues that this instance raised", Counter::Issues),
+    ("broker_losses", "Losses of the broker's data that this instance noticed", Counter::BrokerLosses),
+    ("errors", "Failed rounds of this instance's loops", Counter::Errors),
+];
+
+/// The database's figures, and when to ask for them again.
+#[derive(Default)]
+pub(super) struct Cache(Arc<Mutex<Option<Cached>>>);
+
+type Cached = (Instant, Option<Arc<Overview>>);
+
+impl Cache {
+    /// Counting costs in proportion to the backlog, so it may take a twentieth of the time, and no scrape waits long.
+    async fn overview(&self, admin: postack::Admin) -> Option<Arc<Overview>> {
+        let deadline = tokio::time::Instant::now() + Duration::from_secs(3);
+        // Only the count outlives its scrape, not the wait for it, so that none pile up behind a silent database.
+        let mut cached = tokio::time::timeout_at(deadline, self.0.clone().lock_owned()).await.ok()?;
+        let refresh = async move {
+            if cached.as_ref().is_none_or(|(until, _)| *until <= Instant::now()) {
+                let (began, overview) = (Instant::now(), admin.overview().await.ok().map(Arc::new));
+                let rest = if overview.is_some() { began.elapsed() * 20 } else { Duration::ZERO };
+                *cached = Some((Instant::now() + rest.min(Duration::from_secs(60)), overview));
+            }
+            cached.as_ref()?.1.clone()
+        };
+        tokio::time::timeout_at(deadline, tokio::spawn(refresh)).await.ok()?.ok()?
+    }
+}
+
+pub(super) async fn serve(State(shared): State<Arc<Shared>>, Live(live): Live) -> Result<impl IntoResponse, Problem> {
+    let check = tokio::time::timeout(Duration::from_secs(2), live.instance.check());
+    let (overview, checked) = tokio::join!(shared.metrics.overview(live.admin.clone()), check);
+    let labels = [("participant".into(), live.admin.name().to_string().into())];
+    let (mut registry, mut text) = (Registry::with_prefix_and_labels("postack", labels.into_iter()), String::new());
+    registry.register_collector(Box::new(Scrape {
+        instance: live.instance.clone(),
+        ready: matches!(checked, Ok(Ok(()))),
+        overview,
+    }));
+    encode(&mut text, &registry)
+        .map_err(|_| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "cannot write the metrics"))?;
+    Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
+}
+
+#[derive(Debug)]
+struct Scrape {
+    instance: Arc<Instance>,
+    ready: bool,
+    overview: Option<Arc<Overview>>,
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let stats = self.instance.stats();
+        for (name, help, counter) in COUNTERS {
+            ConstCounter::new(stats.get(counter)).encode(encoder.encode_descriptor(
+                name,
+                help,
+                None,
+                MetricType::Counter,
+            )?)?;
+        }
+        let mut verdicts =
+            encoder.encode_descriptor("verdicts", "Verdicts that this instance stored", None, MetricType::Counter)?;
+        for (verdict, counter) in [("OK", Counter::Ok), ("REJECTED", Counter::Rejected)] {
+            ConstCounter::new(stats.get(counter)).encode(verdicts.encode_family(&[("verdict", verdict)])?)?;
+        }
+
+        let (sum, buckets) = stats.round_trips();
+        let seconds = |bound: Duration| if bound == Duration::MAX { f64::INFINITY } else { bound.as_secs_f64() };
+        let buckets: Vec<_> = buckets.into_iter().map(|(bound, count)| (seconds(bound), count)).collect();
+        (encoder.encode_descriptor(
+            "round_trip_seconds",
+            "From posting to stored verdict",
+            None,
+            MetricType::Histogram,
+        )?)
+        .encode_histogram::<NoLabelSet>(
+            sum.as_secs_f64(),
+            buckets.iter().map(|bucket| bucket.1).sum(),
+            &buckets,
+            None,
+        )?;
+
+        let mut gauge = |name, help, value: u64| {
+            ConstGauge::new(value).encode(encoder.encode_descriptor(name, help, None, MetricType::Gauge)?)
+        };
+        gauge("ready", "Whether this instance can work with both servers", self.ready.into())?;
+        let Some(overview) = &self.overview else { return Ok(()) };
+        gauge("open_issues", "Issues that nobody has resolved", overview.open_issues)?;
+
+        let age = |peer: &Backlog| peer.oldest_pending.map_or(0, |oldest| overview.at.since(oldest).as_secs());
+        let sum: fn(u64, u64) -> u64 = u64::saturating_add;
+        let per_peer: [(_, _, &dyn Fn(&Backlog) -> u64, _); 4] = [
+            ("pending", "Postings that are due and have no verdict", &|peer| peer.pending, sum),
+            ("scheduled", "Postings whose not_before is still to come", &|peer| peer.scheduled, sum),
+            ("dead_letters", "Messages that wait for a person", &|peer| peer.dead_letters, sum),
+            ("oldest_pending_seconds", "How long the oldest pending posting has been due", &age, u64::max),
+        ];
+        for (name, help, value, join) in per_peer {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for side in [Side::Outbox, Side::Inbox] {
+                let peers = || overview.peers.iter().filter(move |peer| peer.side == side);
+                let others = peers().skip(PEERS).map(value).reduce(join).map(|value| (OTHERS, value));
+                for (peer, value) in peers().take(PEERS).map(|peer| (peer.peer.as_str(), value(peer))).chain(others) {
+                    ConstGauge::new(value).encode(family.encode_family(&[("side", side.as_str()), ("peer", peer)])?)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
