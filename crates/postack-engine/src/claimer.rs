@@ -19,6 +19,8 @@ pub(crate) const CLAIM_BYTES: usize = 4 << 20;
 #[derive(Default)]
 pub(crate) struct Claimer {
     shortcut: Option<Shortcut>,
+    /// Claims in a row that found nothing.
+    empty: u32,
 }
 
 struct Shortcut {
@@ -45,7 +47,9 @@ impl Claimer {
         let shortcut = self.shortcut.take().filter(|shortcut| began < shortcut.until);
         let from = shortcut.as_ref().map_or(Timestamp::MIN, |shortcut| shortcut.from);
         let claim = Claim { step, lease, term: context.config.lease, rows, bytes: CLAIM_BYTES, from };
-        let claimed = context.store.claim(context.side, claim).await?;
+        let idle = self.empty > 2 && shortcut.is_none() && !context.store.any_due(context.side, step).await?;
+        let claimed = if idle { Vec::new() } else { context.store.claim(context.side, claim).await? };
+        self.empty = if claimed.is_empty() { self.empty.saturating_add(1) } else { 0 };
 
         let took = began.elapsed();
         let until = shortcut.map(|shortcut| shortcut.until).or((took > Self::SLOW).then(|| began + took * 10));

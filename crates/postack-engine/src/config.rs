@@ -68,7 +68,7 @@ impl Config {
             handler_timeout: Duration::from_secs(60),
             shutdown_grace: Duration::from_secs(5),
             lease: Duration::from_secs(15),
-            poll_interval: Duration::from_millis(25),
+            poll_interval: Duration::from_millis(30),
             replay_after: Duration::from_secs(30),
             retry_base: Duration::from_secs(1),
             retention: None,
@@ -116,7 +116,7 @@ impl Config {
         shutdown_grace: Duration;
         /// How long the work of a dead instance waits for another. A live one renews its leases. Default: 15 s.
         lease: Duration;
-        /// How often an idle instance looks for work that other processes have committed. Default: 25 ms.
+        /// How often an idle instance looks for work that other processes have committed. Default: 30 ms.
         poll_interval: Duration;
         /// When a result is overdue. Each replay doubles the wait, up to 16 times this. Default: 30 s.
         replay_after: Duration;

@@ -81,7 +81,7 @@ impl Node {
 
     /// How often to look for what is rare, or that we are told of anyway.
     pub fn slow_poll_interval(&self) -> Duration {
-        self.config.poll_interval.max((self.config.poll_interval * 10).min(self.config.lease / 4))
+        self.config.poll_interval.max((self.config.poll_interval * 16).min(self.config.lease / 4))
     }
 
     /// When a result is first overdue.

@@ -56,8 +56,6 @@ struct Figures {
 
 const PAYLOAD_BYTES: usize = 256;
 const AT_ONCE: u32 = 500;
-/// How far posting may run ahead of the verdicts. Without a limit, the percentiles would measure only the backlog.
-const IN_FLIGHT: u32 = 8 * AT_ONCE;
 const STALL: Duration = Duration::from_secs(60);
 
 impl Bench {
@@ -121,10 +119,9 @@ impl Bench {
         let (n, shop_db, bank_db) =
             (self.n.unwrap_or(default_n), internal::connect(&shop.1).await?, internal::connect(&bank.1).await?);
         bank_db.batch_execute("CREATE TABLE effects (id TEXT)").await?;
-        let consumer = Consumer::new(config(&bank).batch(batch).concurrency(concurrency))
-            .handler(Handling::batch(apply))
-            .start()
-            .await?;
+        let handler = if self.mode == Mode::Batch { Handling::batch(apply_all) } else { apply.into() };
+        let consumer =
+            Consumer::new(config(&bank).batch(batch).concurrency(concurrency)).handler(handler).start().await?;
         let producer = Producer::connect(config(&shop)).await?;
         let relay = producer.start().await?;
         for instance in [&relay, &consumer] {
@@ -141,7 +138,8 @@ impl Bench {
         let began = Instant::now();
         let times = match self.mode {
             Mode::Latency => Some(one_at_a_time(&producer, n, posting).await?),
-            Mode::Batch | Mode::Each => stream(&producer, &relay, n, posting).await.map(|()| None)?,
+            Mode::Batch => stream(&producer, &relay, n, 8 * AT_ONCE, posting).await.map(|()| None)?,
+            Mode::Each => stream(&producer, &relay, n, 2 * AT_ONCE, posting).await.map(|()| None)?,
         };
         let per_second = (f64::from(n) / began.elapsed().as_secs_f64()) as u64;
         tokio::join!(relay.shutdown(), consumer.shutdown());
@@ -155,7 +153,12 @@ impl Bench {
     }
 }
 
-async fn apply(tx: &Transaction<'_>, postings: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+async fn apply(tx: &Transaction<'_>, posting: &Message) -> Result<Verdict, HandlerError> {
+    tx.query_cached("INSERT INTO effects VALUES ($1)", &[(&posting.id().as_str(), Type::TEXT)]).await?;
+    Ok(Verdict::ok("accepted"))
+}
+
+async fn apply_all(tx: &Transaction<'_>, postings: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
     let ids: Vec<_> = postings.iter().map(|posting| posting.id().as_str()).collect();
     tx.query_cached("INSERT INTO effects SELECT unnest($1)", &[(&ids, Type::TEXT_ARRAY)]).await?;
     Ok(vec![Verdict::ok("accepted"); postings.len()])
@@ -174,11 +177,18 @@ async fn one_at_a_time(producer: &Producer, n: u32, posting: impl Fn() -> Postin
     Ok(times)
 }
 
-/// Returns when the producer has stored the last verdict.
-async fn stream(producer: &Producer, relay: &Instance, n: u32, posting: impl Fn() -> Posting) -> Result<()> {
+/// Returns when the producer has stored the last verdict. Posting pauses while it is `ahead` of the verdicts: without
+/// that, the percentiles would measure only the backlog.
+async fn stream(
+    producer: &Producer,
+    relay: &Instance,
+    n: u32,
+    ahead: u32,
+    posting: impl Fn() -> Posting,
+) -> Result<()> {
     let (mut posted, mut progress) = (0, (0, Instant::now()));
     while progress.0 < n {
-        if posted < n && posted.saturating_sub(progress.0) < IN_FLIGHT {
+        if posted < n && posted.saturating_sub(progress.0) < ahead {
             let count = AT_ONCE.min(n - posted);
             producer.send_many((0..count).map(|_| posting())).await?;
             posted += count;

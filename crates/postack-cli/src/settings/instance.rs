@@ -35,7 +35,7 @@ pub(crate) struct InstanceSettings {
     /// How long a dead instance's work waits for another [default: 15s]
     #[arg(long, env = "POSTACK_LEASE", value_name = "TIME", value_parser = duration)]
     lease: Option<Duration>,
-    /// How often to look for what other processes have committed [default: 25ms]
+    /// How often to look for what other processes have committed [default: 30ms]
     #[arg(long, env = "POSTACK_POLL_INTERVAL", value_name = "TIME", value_parser = duration)]
     poll_interval: Option<Duration>,
     /// How many messages one claim takes [default: 500]

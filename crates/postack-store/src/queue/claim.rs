@@ -98,6 +98,11 @@ static RELEASE: Statement = Statement {
           FROM unnest($1, $2) AS u (id, peer) WHERE {same} AND m.lease = $3",
 };
 
+static ANY_DUE: Statement = Statement {
+    to: "claim messages",
+    sql: "SELECT 1 FROM {box} WHERE step = $1 AND lane = '' AND due_at <= now() ORDER BY due_at LIMIT 1",
+};
+
 static NEXT_LANE: Statement = Statement {
     to: "list the peers",
     sql: "SELECT lane FROM {box} WHERE step = $1 AND lane > $2 ORDER BY lane LIMIT 1",
@@ -126,6 +131,16 @@ impl Store {
             };
             Ok(Claimed { posting, verdict, tries, retry_count: row.count()?, was_due: row.time()?, now: row.time()? })
         })
+    }
+
+    /// Whether a claim might find anything. Asking costs a fraction of an empty claim.
+    pub async fn any_due(&self, side: Side, step: Step<'_>) -> Result<bool> {
+        let step = match step {
+            Step::Publish => "PUBLISH",
+            Step::Handle => "HANDLE",
+            Step::PublishTo(_) | Step::Expire => return Ok(true),
+        };
+        Ok(!self.run(side, &ANY_DUE, &[&step]).await?.is_empty())
     }
 
     /// Makes rows due at once, at whatever step they have reached. That also resolves a commit whose outcome is
