@@ -5,6 +5,8 @@ mod demo;
 mod handlers;
 mod http;
 mod logging;
+#[cfg(feature = "otlp")]
+mod otlp;
 mod output;
 mod settings;
 mod signals;
@@ -22,6 +24,9 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return output::complain(&error, ExitCode::from(2)),
     };
+    #[allow(deprecated, reason = "ring is the one TLS back end of this program")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let is_json = matches!(cli.common.log_format, settings::LogFormat::Json);
     let run = || {
         let _logging = logging::start(&cli.common)?;
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
@@ -30,5 +35,5 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     };
-    run().unwrap_or_else(|error| output::complain(&error, ExitCode::FAILURE))
+    run().unwrap_or_else(|error| logging::fail(&error, is_json))
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod act;
 mod bench;
+mod broker_setup;
 mod dev;
 mod instance;
 mod issues;
@@ -90,6 +91,10 @@ Settled postings are replayed only if named: by id, by --since, or by --status o
     Prune(prune::Prune),
     /// Measure the whole round trip on this machine
     Bench(bench::Bench),
+    /// Create the broker's streams and durables, as its administrator
+    Provision(broker_setup::ProvisionCommand),
+    /// Write a broker configuration with one least-privilege user per participant
+    NatsConfig(broker_setup::NatsConfig),
     /// Print a completion script
     #[command(after_help = "Example:\n  source <(postack completions bash)")]
     Completions {
@@ -113,6 +118,8 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Cancel(act) => act.run(Action::Cancel, &common).await,
         Command::Prune(prune) => prune.run(&common).await,
         Command::Bench(bench) => bench.run(&common).await,
+        Command::Provision(provision) => provision.run(&common).await,
+        Command::NatsConfig(config) => config.run(&common),
         Command::Completions { shell } => completions(shell),
         Command::Replay(act) => act.run(Action::Replay, &common).await,
         Command::Redrive(act) => act.run(Action::Redrive, &common).await,

@@ -21,8 +21,6 @@ pub(crate) struct Endpoint {
 impl Endpoint {
     pub(super) fn new(url: &str) -> Result<Self> {
         let url: Url = url.parse().context("the handler's URL is not valid")?;
-        #[allow(deprecated, reason = "ring is the one TLS back end of this program")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
         // A redirect could turn the POST into a GET, whose 200 would pass for OK.
         let mut client = Client::builder().redirect(Policy::none()).connect_timeout(Duration::from_secs(10)).no_proxy();
         if url.scheme() == "http" {

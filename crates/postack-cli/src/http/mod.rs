@@ -1,6 +1,7 @@
 //! The HTTP API, served by an instance with `--listen`.
 
 mod guard;
+mod metrics;
 mod operator;
 mod postings;
 mod problem;
@@ -54,6 +55,7 @@ struct Shared {
     token: Option<String>,
     live: OnceLock<Arc<Running>>,
     stopping: CancellationToken,
+    metrics: metrics::Cache,
     uploads: Semaphore,
     waits: Semaphore,
 }
@@ -78,6 +80,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Shared>>)> {
         ("/v1/postings/{id}", get(postings::read)),
         ("/v1/postings/{id}/cancel", post(postings::cancel)),
         ("/v1/status", get(operator::status)),
+        ("/metrics", get(metrics::serve)),
         ("/healthz", get(async || Json(json!({ "status": "alive" })))),
         ("/readyz", get(ready)),
         ("/openapi.json", get(async || ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json")))),
@@ -120,7 +123,7 @@ impl Server {
 
         let (uploads, waits) = (Semaphore::new(UPLOADS), Semaphore::new(WAITS));
         let shared =
-            Arc::new(Shared { token, live: OnceLock::new(), stopping: CancellationToken::new(), uploads, waits });
+            Arc::new(Shared { token, metrics: metrics::Cache::default(), live: OnceLock::new(), stopping: CancellationToken::new(), uploads, waits });
         let router = (routes().into_iter().fold(Router::new(), |router, (path, methods)| router.route(path, methods)))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route: see /openapi.json"))
             .layer(middleware::from_fn_with_state(shared.clone(), guard::check))
