@@ -124,7 +124,7 @@ async fn two_instances_of_each_service_pass_their_health_check_and_settle_postin
         .await;
         instance
     };
-    let mut instances = join_all(["producer", "producer", "consumer", "consumer"].map(|name| start(name))).await;
+    let mut instances = join_all(["producer", "producer", "consumer", "consumer"].map(start)).await;
 
     for producer in &instances[..2] {
         assert_eq!(producer.round_trip("Authorization: Bearer sesame").await["result"], json!({ "sum": 5 }));
