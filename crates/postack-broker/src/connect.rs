@@ -6,7 +6,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, ServerAddr, ServerError, connection::State};
+use async_nats::{
+    Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, ServerAddr, ServerError, connection::State,
+};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use postack_model::{Error, ErrorKind, Participant, Result, text::one_line};
@@ -67,13 +69,8 @@ impl Broker {
         let client = match settings().await?.connect(&servers).await {
             Ok(client) => client,
             Err(error) => {
-                let absent =
-                    matches!(error.kind(), ConnectErrorKind::Dns | ConnectErrorKind::TimedOut | ConnectErrorKind::Io);
-                // A failed handshake is reported as an I/O error too, and waiting will not mend that.
-                let absent = absent && !["certificate", "alert"].iter().any(|word| error.to_string().contains(word));
-                let error =
-                    Error::caused(if absent { ErrorKind::Unavailable } else { ErrorKind::Broker }, &what, error);
-                if !(absent && wait) {
+                let error = not_connected(&what, error);
+                if !(wait && error.kind() == ErrorKind::Unavailable) {
                     return Err(error);
                 }
                 *shared.trouble.lock() = Some(error.to_string());
@@ -103,6 +100,29 @@ impl Broker {
         if self.check_link().is_ok() {
             let _ = tokio::time::timeout(Duration::from_secs(1), self.client.flush()).await;
         }
+    }
+}
+
+/// Says why connecting failed, and whether waiting may mend it.
+fn not_connected(what: &str, error: ConnectError) -> Error {
+    // The outer texts advise calls of the client's, which our user cannot make.
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |&cause| cause.source());
+    let root = causes.last().map(ToString::to_string).unwrap_or_default();
+    let refused = |why: &str| Error::new(ErrorKind::Broker, format!("{what}: {why}"));
+    match error.kind() {
+        ConnectErrorKind::Tls if root.contains("does not offer") => refused("it does not offer TLS"),
+        // Most failed handshakes are reported as I/O errors.
+        ConnectErrorKind::Io if root.contains("alert") => {
+            refused(&format!("it ended the TLS handshake, and may want a client certificate that it trusts: {root}"))
+        }
+        kind if kind == ConnectErrorKind::Tls || (kind == ConnectErrorKind::Io && root.contains("certificate")) => {
+            refused(&format!("the TLS handshake failed: {root}"))
+        }
+        ConnectErrorKind::Authentication => refused("the NKey seed is not valid"),
+        ConnectErrorKind::Dns | ConnectErrorKind::TimedOut | ConnectErrorKind::Io => {
+            Error::caused(ErrorKind::Unavailable, what, error)
+        }
+        _ => Error::caused(ErrorKind::Broker, what, error),
     }
 }
 
@@ -158,7 +178,10 @@ impl BrokerOptions {
             options = options.credentials_file(path).await.map_err(|error| unreadable(path, error))?;
         }
         for path in self.ca.iter().chain(self.identity.iter().flat_map(|(certificate, key)| [certificate, key])) {
-            std::fs::File::open(path).map_err(|error| unreadable(path, error))?;
+            let bytes = std::fs::read(path).map_err(|error| unreadable(path, error))?;
+            if !String::from_utf8_lossy(&bytes).contains("-----BEGIN ") {
+                return Err(unreadable(path, std::io::Error::other("it is not a PEM file")));
+            }
         }
         if let Some(path) = &self.ca {
             options = options.add_root_certificates(path.clone()).require_tls(true);

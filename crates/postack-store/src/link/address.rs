@@ -79,7 +79,10 @@ impl Address {
             Mode::Require | Mode::VerifyCa | Mode::VerifyFull => (SslMode::Require, None),
         };
         let (client, connection) = match (attempt(first).await, second) {
-            (Err(error), Some(second)) if may_be_about_tls(&error) => attempt(second).await.or(Err(error))?,
+            // If only one way is admitted, its error is the one that helps.
+            (Err(error), Some(second)) if may_be_about_tls(&error) => {
+                attempt(second).await.map_err(|later| if may_be_about_tls(&later) { error } else { later })?
+            }
             (outcome, _) => outcome?,
         };
         // The client reports a broken connection on its next call.

@@ -51,6 +51,7 @@ impl TlsOptions {
         };
         let file = |given: Option<String>, default| {
             let default = std::env::home_dir().map(|home| home.join(".postgresql").join(default));
+            let given = given.filter(|path| !path.is_empty());
             given.map(PathBuf::from).or(default.filter(|path| path.exists())).filter(|_| mode != Mode::Disable)
         };
         let roots = match (file(self.root_certificate, "root.crt").filter(|_| !system), mode) {

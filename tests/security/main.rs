@@ -1,0 +1,8 @@
+//! TLS, credentials and permissions on both links, with real certificates and the real binary.
+
+mod broker_auth;
+mod broker_tls;
+mod configurations;
+mod database_tls;
+mod permissions;
+mod support;
