@@ -10,7 +10,7 @@ use tokio_postgres::Row;
 
 use crate::{
     Lease, Store,
-    link::{Pool, is_contention},
+    link::{Pool, is_ambiguous, is_contention},
     rows::{metadata_text, read_all, read_first},
     sql::{Params, column, micros, typed},
     store::Statement,
@@ -58,7 +58,7 @@ impl Store {
         let (mut races, mut outages) = (0, 0);
         loop {
             match self.record_alone_once(postings, claim).await {
-                Err(error) if is_contention(&error) && races < Pool::RACES => races += 1,
+                Err(error) if (is_contention(&error) || is_ambiguous(&error)) && races < Pool::RACES => races += 1,
                 Err(error) if error.kind() == ErrorKind::Unavailable && outages < 2 => outages += 1,
                 outcome => return outcome,
             }

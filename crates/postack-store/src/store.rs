@@ -12,7 +12,7 @@ use tokio_postgres::Row;
 
 use crate::{
     Session, Tx,
-    link::{Address, Pool},
+    link::{Address, Pool, is_ambiguous},
     migrate,
     sql::{Dialect, Params, Vocabulary, micros},
 };
@@ -147,9 +147,17 @@ impl Store {
         })
     }
 
-    /// Runs one of the protocol's statements as its own transaction.
+    /// Runs one of the protocol's statements as its own transaction. Each is safe to repeat, which settles a commit
+    /// whose outcome is unknown.
     pub(crate) async fn run(&self, side: Side, statement: &'static Statement, params: Params<'_>) -> Result<Vec<Row>> {
-        self.0.own.query(statement.to, &self.text(side, statement), params).await
+        let (sql, mut doubts) = (self.text(side, statement), 0);
+        loop {
+            match self.0.own.query(statement.to, &sql, params).await {
+                Err(error) if is_ambiguous(&error) && doubts < Pool::RACES => doubts += 1,
+                outcome => return outcome,
+            }
+            Pool::step_aside(doubts).await;
+        }
     }
 
     /// Runs one of them in an open transaction on a connection of ours.

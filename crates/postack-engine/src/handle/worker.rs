@@ -8,7 +8,7 @@ use std::{
 
 use futures_util::FutureExt;
 use postack_model::{Error, ErrorKind, Message, Side, decide::BeforeAttempt};
-use postack_store::{Tx, queue::Outcome};
+use postack_store::{Tx, is_ambiguous, queue::Outcome};
 
 use super::{
     Desk, HandlerError, Transaction,
@@ -33,7 +33,7 @@ enum Setback {
     Broke(HandlerError),
     /// The connection was lost. If that was during COMMIT, only the database knows the outcome.
     Cut,
-    /// Nobody's fault: a lease was lost, or the instance is stopping.
+    /// Nobody's fault: a lease was lost, the database cannot say whether it committed, or the instance is stopping.
     Withdrawn,
 }
 
@@ -215,6 +215,7 @@ impl Worker {
             .store_outcomes(context.side, outcomes.collect(), context.config.lease, Some((tx, chain)))
             .await;
         let cut_or_failed = |error: Error| match error.kind() {
+            _ if is_ambiguous(&error) => Setback::Withdrawn,
             ErrorKind::Unavailable => Setback::Cut,
             _ => Setback::Failed(error.into()),
         };

@@ -32,6 +32,11 @@ pub fn is_contention(error: &(dyn std::error::Error + 'static)) -> bool {
     sql_state(error).is_some_and(|state| matches!(state.code(), "40001" | "40P01"))
 }
 
+/// Whether the database itself cannot say if the transaction committed.
+pub fn is_ambiguous(error: &(dyn std::error::Error + 'static)) -> bool {
+    sql_state(error) == Some(&SqlState::T_R_STATEMENT_COMPLETION_UNKNOWN)
+}
+
 /// Whether the fence refused a write.
 pub(crate) fn is_lease_lost(error: &Error) -> bool {
     sql_state(error) == Some(&SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE)
