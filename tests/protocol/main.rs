@@ -1,6 +1,7 @@
 //! The protocol, step by step, through the library on real servers.
 
 mod audit;
+mod databases;
 mod duplicates;
 mod handlers;
 mod handling;

@@ -6,18 +6,90 @@ use postack::{
     deadpool_postgres::{Manager, Pool},
     tokio_postgres::{self, Client, NoTls},
 };
-use postack_testkit::Postgres;
+use postack_testkit::{PgBouncer, Postgres};
 use tokio::sync::OnceCell;
 
-/// Creates an empty database on the server that this test binary shares, and returns its URL.
+/// What the tests' databases are.
+#[derive(Clone)]
+pub enum Kind {
+    /// On a private PostgreSQL server.
+    Postgres,
+    /// The same, behind PgBouncer in transaction mode.
+    PgBouncer,
+    /// The same, made to behave as CockroachDB does: see `cockroach_mode.sql`.
+    CockroachMode,
+    /// On the cluster at this URL.
+    Cluster(String),
+}
+
+impl Kind {
+    /// What `POSTACK_TEST_DATABASE` asks for.
+    pub fn chosen() -> Self {
+        match std::env::var("POSTACK_TEST_DATABASE").unwrap_or_default().as_str() {
+            "" => Self::Postgres,
+            "pgbouncer" => Self::PgBouncer,
+            "cockroach-mode" => Self::CockroachMode,
+            url if url.starts_with("postgres://") || url.starts_with("postgresql://") => Self::Cluster(url.into()),
+            _ => panic!("POSTACK_TEST_DATABASE must be pgbouncer, cockroach-mode or a postgres:// URL"),
+        }
+    }
+}
+
+/// Creates an empty database of the [chosen](Kind::chosen) kind, and returns its URL.
 pub async fn create(label: &str) -> String {
+    create_as(&Kind::chosen(), label).await
+}
+
+/// The same of a given kind.
+pub async fn create_as(kind: &Kind, label: &str) -> String {
+    match kind {
+        Kind::Postgres => create_on(shared_server().await, label).await,
+        Kind::PgBouncer => {
+            let direct = create_on(shared_server().await, label).await;
+            shared_pooler().await.url(direct.rsplit('/').next().expect("a database's name"))
+        }
+        Kind::CockroachMode => {
+            let url = create_on(shared_server().await, label).await;
+            execute(&url, include_str!("cockroach_mode.sql")).await;
+            url
+        }
+        Kind::Cluster(url) => {
+            let name = format!("postack_test_{:012x}_{label}", fastrand::u64(..1 << 48));
+            execute(url, &format!("CREATE DATABASE \"{name}\"")).await;
+            let (address, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+            let server: Vec<_> = address.split('/').take(3).collect();
+            format!("{}/{name}{query}", server.join("/"))
+        }
+    }
+}
+
+/// The server that this test binary shares.
+async fn shared_server() -> &'static Postgres {
     static SHARED: OnceCell<Postgres> = OnceCell::const_new();
     // Nothing crashes this server, so it need not wait for the disk.
     let start = async || {
         let builder = Postgres::builder().setting("fsync", "off").setting("max_connections", "1000");
         builder.start().await.expect("start PostgreSQL")
     };
-    create_on(SHARED.get_or_init(start).await, label).await
+    SHARED.get_or_init(start).await
+}
+
+async fn shared_pooler() -> &'static PgBouncer {
+    static SHARED: OnceCell<PgBouncer> = OnceCell::const_new();
+    let start = async || {
+        let pooler = PgBouncer::start(shared_server().await).await.expect("start PgBouncer");
+        // The connections of finished tests would otherwise fill the server.
+        for setting in ["SET server_idle_timeout = 2", "SET max_client_conn = 1000"] {
+            execute(&pooler.url("pgbouncer"), setting).await;
+        }
+        pooler
+    };
+    SHARED.get_or_init(start).await
+}
+
+async fn execute(url: &str, sql: &str) {
+    let client = connect(url).await.expect("connect to the database server");
+    client.batch_execute(sql).await.expect("set up a database");
 }
 
 /// The same on a server of the test's own, which it may break.

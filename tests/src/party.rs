@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use postack::{
     Admin, Config, Consumer, Handling, Instance, Producer, Verdict,
-    tokio_postgres::{self, Client, SimpleQueryMessage, types::FromSqlOwned},
+    tokio_postgres::{self, Client, SimpleQueryMessage, error::SqlState, types::FromSqlOwned},
 };
 use tokio::sync::Mutex;
 
@@ -110,7 +110,11 @@ impl Party {
 
     /// The one value that a query returns.
     pub async fn scalar<T: FromSqlOwned>(&self, sql: &str) -> T {
-        let rows = async { self.client().await?.query_typed(&self.qualify(sql), &[]).await }.await;
+        let rows = async {
+            let (client, sql) = (self.client().await?, self.qualify(sql));
+            restarting(&client, || client.query_typed(&sql, &[])).await
+        }
+        .await;
         match &rows.unwrap_or_else(|error| self.failed(sql, error))[..] {
             [row] => row.try_get(0).unwrap_or_else(|error| self.failed(sql, error)),
             rows => panic!("{}: {sql}\nreturned {} rows", self.name, rows.len()),
@@ -129,7 +133,8 @@ impl Party {
 
     /// The same, for SQL that may fail.
     pub async fn try_rows(&self, sql: &str) -> Result<Vec<String>, tokio_postgres::Error> {
-        let messages = self.client().await?.simple_query(&self.qualify(sql)).await?;
+        let (client, sql) = (self.client().await?, self.qualify(sql));
+        let messages = restarting(&client, || client.simple_query(&sql)).await?;
         let line = |message: &SimpleQueryMessage| {
             let SimpleQueryMessage::Row(row) = message else { return None };
             Some((0..row.len()).map(|at| row.get(at).unwrap_or_default()).collect::<Vec<_>>().join("|"))
@@ -227,4 +232,19 @@ impl Party {
     fn failed<T>(&self, sql: &str, error: tokio_postgres::Error) -> T {
         panic!("{}: {sql}\nfailed: {error:?}", self.name)
     }
+}
+
+/// Runs a test's own SQL again when it loses a race, as any client of a SERIALIZABLE database must.
+async fn restarting<T, F>(client: &Client, run: impl Fn() -> F) -> Result<T, tokio_postgres::Error>
+where
+    F: Future<Output = Result<T, tokio_postgres::Error>>,
+{
+    for _ in 0..100 {
+        match run().await {
+            Err(error) if error.code() == Some(&SqlState::T_R_SERIALIZATION_FAILURE) => {}
+            outcome => return outcome,
+        }
+        client.batch_execute("ROLLBACK").await?;
+    }
+    run().await
 }
