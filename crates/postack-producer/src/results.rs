@@ -78,10 +78,11 @@ impl Results {
                 }
             }
         }
-        store.confirm(&confirm).await?;
         let results_of = |changes: &[Change<'a>]| changes.iter().map(|change| change.result).collect::<Vec<_>>();
         let mut again = self.follow_up(&results_of(&settle), store.settle(settle).await?, true).await?;
         again.extend(self.follow_up(&results_of(&note), store.note_results(note).await?, false).await?);
+        // Last, because a confirmed posting can be pruned at once.
+        store.confirm(&confirm).await?;
         Ok(again)
     }
 

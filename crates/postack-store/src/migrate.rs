@@ -135,3 +135,23 @@ fn statements(file: &str, dialect: Dialect) -> Vec<String> {
     found.retain(|statement| !statement.contains(for_the_other));
     found
 }
+
+#[cfg(test)]
+mod tests {
+    use sha2::{Digest, Sha256};
+
+    use super::*;
+    use crate::sql::Vocabulary;
+
+    /// A migration is what its templates expand to, so a change to a word in `sql.rs` can edit one too.
+    #[test]
+    fn released_migrations_are_never_edited() {
+        let digest = |dialect| {
+            let words = Vocabulary { schema: "postack".into(), me: "shop".parse().unwrap(), dialect };
+            let all = VERSIONS[0].iter().flat_map(|file| statements(file, dialect));
+            let hash = Sha256::digest(all.map(|statement| words.expand(&statement, Side::Outbox)).collect::<String>());
+            hash[..8].iter().map(|byte| format!("{byte:02x}")).collect::<String>()
+        };
+        assert_eq!([digest(Dialect::Postgres), digest(Dialect::Cockroach)], ["PGDIGEST", "CRDIGEST"]);
+    }
+}

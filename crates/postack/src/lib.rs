@@ -60,6 +60,8 @@ pub use postack_store::{
     issues::Issue,
     operator::{Action, Activity, Backlog, Cursor, Filter, Header, Overview, Record, Summary},
 };
+/// The traits that the JSON helpers ask for.
+pub use serde;
 /// The crate whose error the JSON helpers return.
 pub use serde_json;
 /// The driver whose transaction handlers get.

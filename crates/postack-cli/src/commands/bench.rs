@@ -91,8 +91,10 @@ impl Bench {
             () = interrupted => Err(anyhow::anyhow!("interrupted")),
         };
         let tidied = async {
+            let version: String = admin.query_one_scalar("SELECT version()", &[]).await?;
+            let regardless = if version.contains("CockroachDB") { "CASCADE" } else { "WITH (FORCE)" };
             for name in [&shop, &bank] {
-                admin.batch_execute(&format!("DROP DATABASE IF EXISTS {name} WITH (FORCE)")).await?;
+                admin.batch_execute(&format!("DROP DATABASE IF EXISTS {name} {regardless}")).await?;
             }
             anyhow::Ok(nats.forget(&[shop.parse()?, bank.parse()?]).await?)
         };

@@ -12,7 +12,10 @@ DECLARE
     due BIGINT := payment ->> 'amount';
     funds BIGINT;
 BEGIN
-    SELECT balance INTO STRICT funds FROM accounts WHERE id = (payment ->> 'account')::BIGINT FOR UPDATE;
+    SELECT balance INTO funds FROM accounts WHERE id = (payment ->> 'account')::BIGINT FOR UPDATE;
+    IF funds IS NULL THEN
+        RAISE EXCEPTION 'there is no account %', payment ->> 'account';
+    END IF;
     ok := funds >= due;
     IF ok THEN
         UPDATE accounts SET balance = balance - due WHERE id = (payment ->> 'account')::BIGINT;

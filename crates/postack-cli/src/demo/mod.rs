@@ -20,22 +20,53 @@ use crate::{
 
 #[derive(Args)]
 #[command(after_help = "It needs PostgreSQL and nats-server installed, and leaves nothing behind.")]
-pub(crate) struct Demo {}
+pub(crate) struct Demo {
+    /// Afterwards keep it running with light traffic, and print the consoles' addresses
+    #[arg(long)]
+    keep: bool,
+}
 
 const PAYMENTS: i64 = 4000;
 const AT_ONCE: i64 = 100;
 
 impl Demo {
     pub(crate) async fn run(self, common: &Common) -> Result<()> {
-        let interrupted = signals::interrupted()?;
+        let mut interrupted = std::pin::pin!(signals::interrupted()?);
+        let stage = tokio::select! {
+            stage = play(common.json) => stage?,
+            () = &mut interrupted => bail!("interrupted"),
+        };
+        if !self.keep {
+            return Ok(());
+        }
         tokio::select! {
-            outcome = play(common.json) => outcome,
-            () = interrupted => bail!("interrupted"),
+            outcome = keep(stage, common.json) => outcome,
+            () = interrupted => Ok(()),
         }
     }
 }
 
-async fn play(json: bool) -> Result<()> {
+/// Goes on placing a few orders a second.
+async fn keep(mut stage: Stage, json: bool) -> Result<()> {
+    // The bank's handler fails on this one, which gives the console a dead letter to show.
+    let stray = r#"SELECT postack.post('bank', '{"account": 404, "amount": 100}', 'order-for-no-account', 'charge')"#;
+    stage.shop.batch_execute(stray).await?;
+    let [shop, bank] = stage.consoles()?;
+    match json {
+        true => output::json(&serde_json::json!({ "shop_console": shop, "bank_console": bank }))?,
+        false => say!("\nThe shop's console: {shop}\nThe bank's console: {bank}\nOrders keep coming until Ctrl-C.")?,
+    }
+    let mut next = PAYMENTS + 1;
+    loop {
+        let count = fastrand::i64(1..4);
+        stage.shop.execute("SELECT place_orders($1, $2)", &[&next, &count]).await?;
+        next += count;
+        stage.check()?;
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(100..700))).await;
+    }
+}
+
+async fn play(json: bool) -> Result<Stage> {
     let tell = |text: &str| if json { Ok(()) } else { say!("{text}") };
     tell("Starting a private PostgreSQL and NATS, and two instances each of a shop and a bank.")?;
     let mut stage = Stage::set().await?;
@@ -88,5 +119,5 @@ async fn play(json: bool) -> Result<()> {
         books.print()?;
     }
     ensure!(books.balance(), "the books do not balance");
-    Ok(())
+    Ok(stage)
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use postack::{
     Admin, Config,
     tokio_postgres::{self, Client, NoTls},
@@ -50,6 +50,16 @@ impl Stage {
         Ok(ids)
     }
 
+    /// The addresses of the shop's console and the bank's, as the instances that were never killed have logged them.
+    pub(super) fn consoles(&self) -> Result<[String; 2]> {
+        let address = |instance: &Process| {
+            let log = instance.log();
+            let address = log.lines().find_map(|line| Some(format!("{}/", line.split_once("listening on ")?.1)));
+            address.context("an instance has not said where it listens")
+        };
+        Ok([address(&self.instances[2])?, address(&self.instances[3])?])
+    }
+
     /// An error if an instance has ended by itself.
     pub(super) fn check(&mut self) -> Result<()> {
         for instance in &mut self.instances {
@@ -74,6 +84,7 @@ impl Stage {
         };
         // A short lease, so that the dead instances' work is taken over while you watch.
         command.args(["--nats-url", &self.nats.url(), "--lease", "2s", "--concurrency", "4"]);
+        command.args(["--max-attempts", "3", "--listen", "127.0.0.1:0"]);
         Ok(Process::spawn(command)?)
     }
 }

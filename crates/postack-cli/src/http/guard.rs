@@ -18,6 +18,11 @@ pub(super) async fn check(State(shared): State<Arc<Shared>>, request: Request, n
         Problem::new(StatusCode::FORBIDDEN, why).into_response()
     } else if is_health || is_authorized(&shared, request.headers()) {
         as_problem(next.run(request).await).await
+    } else if request.uri().path() == "/"
+        && text(request.headers(), "accept").is_some_and(|types| types.contains("text/html"))
+    {
+        // A browser cannot send a token with a link. The page holds no data, and asks for one.
+        (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], super::console::page()).into_response()
     } else {
         let refusal = Problem::new(StatusCode::UNAUTHORIZED, "send the token as Authorization: Bearer TOKEN");
         ([(header::WWW_AUTHENTICATE, "Bearer")], refusal).into_response()

@@ -1,5 +1,6 @@
 //! The HTTP API, served by an instance with `--listen`.
 
+mod console;
 mod guard;
 mod metrics;
 mod operator;
@@ -23,7 +24,7 @@ use axum::{
     serve::ListenerExt,
 };
 use clap::Args;
-use postack::{Admin, Instance, Producer};
+use postack::{Action, Admin, Instance, Producer};
 use serde_json::{Value, json};
 use tokio::{net::TcpSocket, sync::Semaphore, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
@@ -75,11 +76,23 @@ const UPLOADS: usize = 128;
 const WAITS: usize = 20_000;
 
 fn routes() -> Vec<(&'static str, MethodRouter<Arc<Shared>>)> {
+    let act = |action| post(move |live, choice| operator::act(action, live, choice));
     vec![
         ("/v1/postings", post(postings::create)),
         ("/v1/postings/{id}", get(postings::read)),
         ("/v1/postings/{id}/cancel", post(postings::cancel)),
         ("/v1/status", get(operator::status)),
+        ("/v1/activity", get(operator::activity)),
+        ("/v1/message", get(operator::show)),
+        ("/v1/messages", get(operator::list)),
+        ("/v1/messages/cancel", act(Action::Cancel)),
+        ("/v1/messages/redrive", act(Action::Redrive)),
+        ("/v1/messages/reject", act(Action::Reject)),
+        ("/v1/messages/replay", act(Action::Replay)),
+        ("/v1/issues", get(operator::issues)),
+        ("/v1/issues/{id}", get(operator::issue)),
+        ("/v1/issues/{id}/resolve", post(operator::resolve)),
+        ("/", get(async || console::page())),
         ("/metrics", get(metrics::serve)),
         ("/healthz", get(async || Json(json!({ "status": "alive" })))),
         ("/readyz", get(ready)),
@@ -122,8 +135,14 @@ impl Server {
         tracing::info!("listening on http://{}", listener.local_addr()?);
 
         let (uploads, waits) = (Semaphore::new(UPLOADS), Semaphore::new(WAITS));
-        let shared =
-            Arc::new(Shared { token, metrics: metrics::Cache::default(), live: OnceLock::new(), stopping: CancellationToken::new(), uploads, waits });
+        let shared = Arc::new(Shared {
+            token,
+            metrics: metrics::Cache::default(),
+            live: OnceLock::new(),
+            stopping: CancellationToken::new(),
+            uploads,
+            waits,
+        });
         let router = (routes().into_iter().fold(Router::new(), |router, (path, methods)| router.route(path, methods)))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route: see /openapi.json"))
             .layer(middleware::from_fn_with_state(shared.clone(), guard::check))

@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use postack_model::{Error, ErrorKind, Result};
 use rustls::{
-    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
     client::{
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
         verify_server_cert_signed_by_trust_anchor, verify_server_name,
@@ -123,9 +123,11 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, rustls::Error> {
         if let Some((store, roots)) = &self.trust {
             let parsed = ParsedCertificate::try_from(certificate)?;
-            // A self-signed certificate that is itself named as the root needs no chain, and would be refused one.
-            if !roots.contains(certificate) {
-                verify_server_cert_signed_by_trust_anchor(&parsed, store, intermediates, now, self.algorithms.all)?;
+            match verify_server_cert_signed_by_trust_anchor(&parsed, store, intermediates, now, self.algorithms.all) {
+                // A self-signed certificate that is itself named as the root is refused for being a CA. That check comes
+                // after the one of its dates.
+                Err(rustls::Error::InvalidCertificate(CertificateError::Other(_))) if roots.contains(certificate) => {}
+                outcome => outcome?,
             }
             if self.check_name {
                 verify_server_name(&parsed, name)?;
