@@ -1,1 +1,5 @@
-//! To come.
+//! The console, in headless Chromium.
+
+mod browser;
+mod demo;
+mod operating;

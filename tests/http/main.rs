@@ -5,6 +5,7 @@ mod api;
 mod endpoint;
 mod health;
 mod openapi;
+mod operator;
 mod postings;
 mod url_handler;
 mod waiting;

@@ -125,7 +125,8 @@ impl Collector for Scrape {
 
         let age = |peer: &Backlog| peer.oldest_pending.map_or(0, |oldest| overview.at.since(oldest).as_secs());
         let sum: fn(u64, u64) -> u64 = u64::saturating_add;
-        let per_peer: [(_, _, &dyn Fn(&Backlog) -> u64, _); 4] = [
+        type Reading<'a> = &'a dyn Fn(&Backlog) -> u64;
+        let per_peer: [(_, _, Reading, _); 4] = [
             ("pending", "Postings that are due and have no verdict", &|peer| peer.pending, sum),
             ("scheduled", "Postings whose not_before is still to come", &|peer| peer.scheduled, sum),
             ("dead_letters", "Messages that wait for a person", &|peer| peer.dead_letters, sum),

@@ -130,6 +130,9 @@ async function render(moved = false) {
   try {
     if (!Object.hasOwn(views, path)) throw new Error("There is no such view.");
     content = await views[path](Object.fromEntries(new URLSearchParams(query)));
+    // The overview names the participant. A link that leads past it must too.
+    const name = the("#participant");
+    if (!name.textContent) api("status").then((status) => name.textContent = status.participant, () => {});
   } catch (error) {
     const cause = error instanceof Error ? error.message : String(error);
     content = error instanceof Unauthorized ? signIn(error) : [h("h1", {}, "This cannot be shown"), h("p", { class: "bad" }, cause)];
