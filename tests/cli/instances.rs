@@ -59,3 +59,23 @@ async fn an_instance_outlasts_a_connection_that_drops_at_any_step_of_its_start()
         assert!(!proxy.is_armed(), "{step}");
     }
 }
+
+#[tokio::test]
+async fn a_result_function_is_never_taken_for_done_without_having_succeeded() {
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    shop.run(&["migrate"]).await.ok();
+    shop.execute(
+        "CREATE FUNCTION public.skipped(a TEXT, b TEXT, c JSONB) RETURNS VOID STRICT LANGUAGE sql AS 'SELECT';
+         CREATE FUNCTION public.many(a TEXT, b TEXT, c TEXT) RETURNS SETOF BOOLEAN LANGUAGE sql AS 'SELECT true';
+         CREATE FUNCTION public.refuses(a TEXT, b TEXT, c TEXT, OUT ok BOOLEAN) LANGUAGE sql AS 'SELECT false'",
+    )
+    .await;
+    shop.run(&["producer", "--on-result", "sql:public.skipped"]).await.fails_with("STRICT");
+    shop.run(&["producer", "--on-result", "sql:public.many"]).await.fails_with("return one row");
+
+    let _relay = shop.spawn(&["producer", "--on-result", "sql:public.refuses", "--max-attempts", "1"]).await;
+    let _consumer = bank.consume(apply).await;
+    shop.run(&["post", "bank"]).await.ok();
+    shop.until_rows("SELECT result_handler FROM postack.outbox", &["DEAD_LETTER"]).await;
+}

@@ -32,7 +32,10 @@ async fn bench_reports_each_mode_and_leaves_nothing_on_the_servers_that_it_is_gi
     for mode in ["batch", "each", "latency"] {
         let arguments = ["bench", "--mode", mode, "-n", "60", "--json", "--database-url", &url, "--nats-url", &nats];
         let figures = binary::run(binary::command(&arguments), b"").await.json();
-        assert!(["per_second", "p50_ms", "p99_ms"].iter().all(|name| figures[name].as_f64().unwrap() > 0.0), "{figures}");
+        assert!(
+            ["per_second", "p50_ms", "p99_ms"].iter().all(|name| figures[name].as_f64().unwrap() > 0.0),
+            "{figures}"
+        );
     }
     let left = Party::at("any", &url, &nats).await.count("pg_database WHERE datname LIKE 'bench%'").await;
     assert_eq!((left, world.wire().await.state("POSTINGS").await.consumer_count), (0, 0));

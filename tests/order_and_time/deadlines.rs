@@ -79,3 +79,22 @@ async fn workers_are_not_given_what_has_expired_and_it_is_rejected_without_them(
     assert_eq!(bank.rows("SELECT id FROM postack.take(10)").await, ["timely"]);
     assert_eq!(shop.verdict(&producer, "late").await.reason(), Some(&Reason::Expired));
 }
+
+#[tokio::test]
+async fn the_halves_of_a_failed_batch_do_not_run_past_their_deadline() {
+    let world = World::new().await;
+    let ((shop, bank), gate) = (world.shop_and_bank().await, Gate::default());
+    let batched = bank.config().batch(4).concurrency(1);
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.consume_with(batched, gate.clone()));
+    let deadline = in_millis(3000);
+    producer
+        .send_many(["fail", "", "", ""].map(|payload| Posting::to("bank").payload(payload).expires_at(deadline)))
+        .await
+        .unwrap();
+    gate.until_calls(1).await;
+    bank.until("SELECT max(expires_at) < now() FROM postack.inbox").await;
+    gate.open();
+
+    shop.until_count("postack.outbox WHERE reason = 'expired'", 4).await;
+    assert_eq!(gate.calls(), 1);
+}

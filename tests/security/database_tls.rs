@@ -195,3 +195,25 @@ async fn a_wrong_password_is_named_as_such_whichever_attempt_meets_it() {
 async fn required_channel_binding_refuses_a_server_that_asks_for_no_proof() {
     Case::new().await.refuses("either", "sslmode=require&channel_binding=require", "channel binding").await;
 }
+
+#[tokio::test]
+async fn a_self_signed_certificate_can_be_its_own_root_until_it_expires() {
+    for (last_year, trusted) in [(2999, true), (2001, false)] {
+        let mut params = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+        let (key, files) = (rcgen::KeyPair::generate().unwrap(), Files::new());
+        let certificate = params.self_signed(&key).unwrap().pem();
+        let builder =
+            Postgres::builder().file("server.crt", certificate.clone()).file("server.key", key.serialize_pem());
+        let postgres = builder.setting("ssl", "on").start().await.unwrap();
+        let url = format!(
+            "{}?sslmode=verify-full&sslrootcert={}",
+            postgres.url("postgres"),
+            files.write("root.crt", &certificate)
+        );
+        let ran =
+            binary::run(binary::command(&["migrate", "--participant", "shop", "--database-url", &url]), b"").await;
+        if trusted { drop(ran.ok()) } else { ran.fails_with("expired") }
+    }
+}

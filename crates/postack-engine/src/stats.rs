@@ -49,6 +49,7 @@ impl Stats {
 
     /// A producer's times from posting to stored verdict: their sum, and how many fell in each bucket, by its upper
     /// bound. The last bound is `Duration::MAX`.
+    #[doc(hidden)]
     pub fn round_trips(&self) -> (Duration, Vec<(Duration, u64)>) {
         let bounds = BOUNDS_MS.map(Duration::from_millis).into_iter().chain([Duration::MAX]);
         let buckets = bounds.zip(self.round_trips.iter().map(|count| count.load(Relaxed)));

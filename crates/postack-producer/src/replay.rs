@@ -42,22 +42,12 @@ impl Loop for Replay {
         let peers = self.context.store.awaited_peers().await?;
         self.seen.retain(|peer, _| peers.contains(peer));
         let sweep = self.sweeps.front().filter(|sweep| sweep.not_before <= Instant::now()).map(|sweep| sweep.occasion);
+        // Trouble with one consumer's durable must not hold up the replays to the others.
+        let mut outcome = Ok(());
         for peer in &peers {
-            let state = self.context.store.replay_state(peer).await?;
-            let look = self.context.broker.look_at_sent(Kind::Posting, peer).await?;
-            let left = Watermark {
-                position: look.as_ref().map_or(0, |look| look.view.left_up_to()),
-                passed_at: state.passed_at,
-            };
-            if let Some(loss) = look.and_then(|look| look.loss) {
-                self.context.report_loss(loss);
-            }
-            if let Some(occasion) = sweep {
-                self.sweep(peer, occasion, left).await?;
-            }
-            let left = self.a_while_ago(peer, left);
-            self.replay_overdue(peer, state.now, left).await?;
+            outcome = outcome.and(self.serve(peer, sweep).await);
         }
+        outcome?;
         if sweep.is_some() {
             self.sweeps.pop_front();
         }
@@ -70,6 +60,21 @@ impl Loop for Replay {
 }
 
 impl Replay {
+    async fn serve(&mut self, peer: &Participant, sweep: Option<Occasion>) -> Result<()> {
+        let state = self.context.store.replay_state(peer).await?;
+        let look = self.context.broker.look_at_sent(Kind::Posting, peer).await?;
+        let left =
+            Watermark { position: look.as_ref().map_or(0, |look| look.view.left_up_to()), passed_at: state.passed_at };
+        if let Some(loss) = look.and_then(|look| look.loss) {
+            self.context.report_loss(loss);
+        }
+        if let Some(occasion) = sweep {
+            self.sweep(peer, occasion, left).await?;
+        }
+        let left = self.a_while_ago(peer, left);
+        self.replay_overdue(peer, state.now, left).await
+    }
+
     /// A loss is swept for twice: postings that were on their way when it struck are marked as acked a moment later.
     async fn plan_for_loss(&mut self) -> Result<()> {
         let Some(loss) = self.context.loss.borrow().clone() else { return Ok(()) };

@@ -26,11 +26,16 @@ pub struct Signature {
     pub takes_message: bool,
     /// Whether it has `OUT ok` and `OUT result`.
     pub answers: bool,
+    /// Whether it returns just a boolean, which a result handler can fail by.
+    pub returns_boolean: bool,
+    /// Whether the server skips the call when an argument is NULL.
+    strict: bool,
 }
 
 const FIND: &str = "
     SELECT quote_ident(n.nspname) || '.' || quote_ident(p.proname), p.proargtypes::TEXT,
-        coalesce('ok' = ANY (p.proargnames) AND 'result' = ANY (p.proargnames), false)
+        coalesce('ok' = ANY (p.proargnames) AND 'result' = ANY (p.proargnames), false), p.prorettype = 16::OID, p.proisstrict,
+        p.proretset
     FROM pg_catalog.pg_proc AS p JOIN pg_catalog.pg_namespace AS n ON n.oid = p.pronamespace
     WHERE n.nspname IN ($1, lower($1)) AND p.proname IN ($2, lower($2))";
 
@@ -43,6 +48,7 @@ impl Store {
         let rows = self.run_slow(side, "look up the handler function", FIND, &[&schema, &function]).await?;
         let found = read_all(&rows, |row| {
             let (name, arguments, answers) = (row.get()?, row.get::<&str>()?, row.get()?);
+            let (returns_boolean, strict, returns_set): (_, _, bool) = (row.get()?, row.get()?, row.get()?);
             // The types' fixed numbers: 17 is bytea, 25 text and 3802 jsonb.
             let arguments: Vec<_> = arguments.split(|c: char| !c.is_ascii_digit()).filter(|n| !n.is_empty()).collect();
             let (["25", "25", payload] | ["25", "25", payload, "3802"]) = arguments[..] else { return Ok(None) };
@@ -52,15 +58,19 @@ impl Store {
                 "3802" => SqlType::Json,
                 _ => return Ok(None),
             };
-            let signature = Signature { name, payload, takes_message: arguments.len() == 4, answers };
-            Ok((answers || side == Side::Outbox).then_some(signature))
+            let signature =
+                Signature { name, payload, takes_message: arguments.len() == 4, answers, returns_boolean, strict };
+            Ok((!returns_set && (answers || side == Side::Outbox)).then_some(signature))
         })?;
         match found.into_iter().flatten().collect::<Vec<_>>().as_slice() {
+            [Signature { strict: true, payload: SqlType::Json, .. }] if side == Side::Outbox => {
+                Err(refuse("is STRICT, and so would be skipped for an empty answer, which is NULL as jsonb"))
+            }
             [signature] => Ok(signature.clone()),
             [] if rows.is_empty() => Err(refuse("does not exist in this database")),
             [] => Err(refuse(
                 "must take (producer text, id text, payload P [, message jsonb], OUT ok boolean, OUT result R), \
-                 where P and R are bytea, text or jsonb",
+                 where P and R are bytea, text or jsonb, and return one row",
             )),
             _ => Err(refuse("is overloaded: keep only one that can be a handler")),
         }

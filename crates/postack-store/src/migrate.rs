@@ -152,6 +152,6 @@ mod tests {
             let hash = Sha256::digest(all.map(|statement| words.expand(&statement, Side::Outbox)).collect::<String>());
             hash[..8].iter().map(|byte| format!("{byte:02x}")).collect::<String>()
         };
-        assert_eq!([digest(Dialect::Postgres), digest(Dialect::Cockroach)], ["PGDIGEST", "CRDIGEST"]);
+        assert_eq!([digest(Dialect::Postgres), digest(Dialect::Cockroach)], ["4449878caad29a9c", "a4c4ffa5f55ecda3"]);
     }
 }

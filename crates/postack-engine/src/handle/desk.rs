@@ -261,7 +261,7 @@ impl Desk {
     }
 
     /// The job's handler, if it has a transaction and may run now in any company.
-    fn batch_route(&self, job: &Job) -> Option<&Route> {
+    pub(super) fn batch_route(&self, job: &Job) -> Option<&Route> {
         let plain = job.ticket.grant.is_valid() && self.judge(&job.ticket) == BeforeAttempt::Run;
         self.routes.find(&job.message).filter(|route| plain && matches!(route, Route::Inside(_)))
     }

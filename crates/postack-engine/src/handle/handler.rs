@@ -67,6 +67,12 @@ impl<'a> Deref for Transaction<'a> {
     }
 }
 
+impl fmt::Debug for Transaction<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction").finish_non_exhaustive()
+    }
+}
+
 impl HandlerError {
     /// An error that is just this text.
     pub fn new(text: impl fmt::Display) -> Self {

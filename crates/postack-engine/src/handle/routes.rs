@@ -156,3 +156,9 @@ impl Routes {
         self.routes.get(*by_type.or(self.fallback.as_ref())?)
     }
 }
+
+impl<T> std::fmt::Debug for Handling<T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Handling").finish_non_exhaustive()
+    }
+}

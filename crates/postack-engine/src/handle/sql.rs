@@ -24,6 +24,7 @@ impl SqlHandler {
         let batch = "unnest($1, $2, $3, $4) WITH ORDINALITY AS u (peer, id, payload, message, place)";
         let call = match signature.answers {
             true => format!("SELECT f.ok, f.result FROM {batch}, LATERAL {function} AS f ORDER BY u.place"),
+            false if signature.returns_boolean => format!("SELECT {function}, ''::BYTEA FROM {batch}"),
             false => format!("SELECT true, ''::BYTEA, {function}::TEXT FROM {batch}"),
         };
         Self { signature, call }

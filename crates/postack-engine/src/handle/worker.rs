@@ -56,7 +56,13 @@ impl Worker {
             match next {
                 Some(Next::Batch(jobs)) => {
                     let _company = desk.company.read().await;
-                    self.in_transactions(jobs).await;
+                    // Time has passed if this is half of a failed batch, or has waited for a suspect.
+                    let (plain, late): (Vec<_>, Vec<_>) =
+                        jobs.into_iter().partition(|job| desk.batch_route(job).is_some());
+                    self.todo.extend(late.into_iter().map(|job| Next::Single(Box::new(job))));
+                    if !plain.is_empty() {
+                        self.in_transactions(plain).await;
+                    }
                 }
                 Some(Next::Single(job)) => self.single(*job).await,
                 None => {}
