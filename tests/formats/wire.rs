@@ -92,7 +92,7 @@ async fn old_results_settle_todays_postings() {
 async fn todays_envelopes_have_every_field_of_the_old_ones() {
     let world = World::new().await;
     let ((shop, bank), wire) = tokio::join!(world.shop_and_bank(), world.wire());
-    let relay = shop.spawn(&["producer"]).await;
+    let (_producer, relay) = shop.produce().await;
     shop.execute(POST).await;
     let postings = wire.until_envelopes(POSTINGS, 7).await;
     for name in ["posting-full", "posting-base64"] {
@@ -101,7 +101,7 @@ async fn todays_envelopes_have_every_field_of_the_old_ones() {
     }
 
     // With no producer, the results stay in the broker.
-    drop(relay);
+    relay.shutdown().await;
     let _consumer = bank.consume(apply).await;
     bank.until_count("postack.inbox WHERE ack = 'ACKED_RESULT'", 7).await;
     let results = wire.until_envelopes(RESULTS, 7).await;
