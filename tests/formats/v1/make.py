@@ -1,6 +1,13 @@
 """Made this folder: python3 make.py POSTACK FOLDER. It needs psql and pg_dump, and starts private servers."""
 
-import json, pathlib, re, socket, subprocess, sys, threading, time
+import json
+import pathlib
+import re
+import socket
+import subprocess
+import sys
+import threading
+import time
 
 postack, out = sys.argv[1], pathlib.Path(sys.argv[2])
 (out / "wire").mkdir(parents=True, exist_ok=True)
@@ -16,7 +23,18 @@ def sql(who, text):
 
 
 def command(who, *words):
-    return [postack, *words, "--participant", who, "--database-url", urls[who], "--nats-url", nats, "--log-level", "off"]
+    return [
+        postack,
+        *words,
+        "--participant",
+        who,
+        "--database-url",
+        urls[who],
+        "--nats-url",
+        nats,
+        "--log-level",
+        "off",
+    ]
 
 
 def start(who, *words):
@@ -59,7 +77,9 @@ def listen():
 
 
 def sample(name, stream, *marks):
-    find = lambda: [body for subject, body in seen if subject.startswith(stream) and all(m in body for m in marks)]
+    def find():
+        return [body for subject, body in seen if subject.startswith(stream) and all(m in body for m in marks)]
+
     body = wait(name, find)[0]
     (out / "wire" / f"{name}.json").write_bytes(body)
 
@@ -76,11 +96,14 @@ try:
     threading.Thread(target=listen, daemon=True).start()
     for who in urls:
         run(*command(who, "migrate"))
-        sql(who, """CREATE FUNCTION public.h(peer text, id text, payload bytea, OUT ok boolean, OUT result bytea)
+        sql(
+            who,
+            """CREATE FUNCTION public.h(peer text, id text, payload bytea, OUT ok boolean, OUT result bytea)
             LANGUAGE plpgsql AS $$ BEGIN
                 IF id = 'dead' THEN RAISE 'the ledger is closed'; END IF;
                 ok := id <> 'rejected' OR peer = 'bank'; result := payload;
-            END $$""")
+            END $$""",
+        )
     producer = start("shop", "producer", "--on-result", "sql:public.h")
     consumer = start("bank", "consumer", "--handler", "sql:public.h", "--max-attempts", "1")
     until("shop", "participant WHERE handles_results")
@@ -89,8 +112,12 @@ try:
     run(*command("bank", "prune", "--all"))
     run(*command("shop", "replay", "pruned"))
     sample("result-pruned", "RESULTS", b"result_pruned")
-    finish("ok", "'{\"amount\": 1200}'", """, type => 'charge', key => 'account-7', metadata => '{"note":"Grüße"}',
-        not_before => '2020-01-01Z', expires_at => '2999-01-01Z'""")
+    finish(
+        "ok",
+        "'{\"amount\": 1200}'",
+        """, type => 'charge', key => 'account-7', metadata => '{"note":"Grüße"}',
+        not_before => '2020-01-01Z', expires_at => '2999-01-01Z'""",
+    )
     finish("rejected", "'\"no funds\"'")
     finish("binary", "'\\x00ff80'::bytea")
     finish("expired", "'{}'", ", expires_at => '2020-01-01Z'")
@@ -139,7 +166,9 @@ try:
     (out / "wire/posting-minimal.json").write_text(json.dumps(least))
     (out / "wire/result-minimal.json").write_text(json.dumps({**least, "status": {"processing": "OK"}}))
     for who, views in [("shop", ["outbox"]), ("bank", ["inbox", "issues"])]:
-        dump = run("pg_dump", "--no-owner", "--inserts", "-n", "postack", "--exclude-table-data=postack.instances", urls[who])
+        dump = run(
+            "pg_dump", "--no-owner", "--inserts", "-n", "postack", "--exclude-table-data=postack.instances", urls[who]
+        )
         dump = re.sub(r"(?m)^(\\(un)?restrict .*|--|-- (Name: |Data for |Dumped ).*)\n", "", dump)
         (out / f"{who}.sql").write_text(re.sub(r"\n{3,}", "\n\n", dump))
         for view in views:
