@@ -75,13 +75,14 @@ impl Replay {
         self.replay_overdue(peer, state.now, left).await
     }
 
-    /// A loss is swept for twice: postings that were on their way when it struck are marked as acked a moment later.
+    /// A loss is swept for again: postings that were on their way when it struck are marked as acked only later.
     async fn plan_for_loss(&mut self) -> Result<()> {
         let Some(loss) = self.context.loss.borrow().clone() else { return Ok(()) };
         let occasion = Occasion::Loss(self.context.store.note_loss(&loss).await?);
         self.context.loss.send_if_modified(|latest| latest.take_if(|latest| *latest == loss).is_some());
-        self.sweeps =
-            [0, 2].map(|seconds| Sweep { occasion, not_before: Instant::now() + Duration::from_secs(seconds) }).into();
+        self.sweeps = [0, 2, 5, 10, 20]
+            .map(|seconds| Sweep { occasion, not_before: Instant::now() + Duration::from_secs(seconds) })
+            .into();
         self.seen.clear();
         Ok(())
     }
