@@ -17,7 +17,7 @@ use tokio::{
     net::{TcpListener, TcpStream},
 };
 
-use crate::order;
+use crate::{order, orders};
 
 const ROUND: usize = 300;
 
@@ -114,6 +114,34 @@ async fn processes_settle_everything_once_through_pgbouncer() {
     let _processes = tokio::join!(shop.spawn(&relay), shop.spawn(&relay), bank.spawn(&consumer), bank.spawn(&consumer));
     shop.producer().await.send_many(round(0)).await.unwrap();
     assert_once_in_order_at_the_first_attempt(&shop, &bank, ROUND).await;
+}
+
+/// A cancel request from the driver, which does not wait for the other side to hang up, can crash PgBouncer 1.18.
+#[tokio::test]
+async fn statements_that_hang_behind_pgbouncer_end_without_a_cancel_request() {
+    async fn hang_once(tx: &Transaction<'_>, posting: &Message) -> Result<Verdict, HandlerError> {
+        let (id, seconds) = (posting.id(), if posting.attempt() == 1 { 3600 } else { 0 });
+        tx.batch_execute(&format!("INSERT INTO locks VALUES ('{id}'); SELECT pg_sleep({seconds})")).await?;
+        apply(tx, posting).await
+    }
+    let world = World::new().await;
+    let (shop, bank) = shop_and_bank(&world, &Kind::PgBouncer).await;
+    bank.execute("CREATE TABLE locks (id TEXT PRIMARY KEY)").await;
+    let config = bank.config().handler_timeout(Duration::from_millis(500)).concurrency(8);
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.consume_with(config, hang_once));
+    producer.send_many(orders(16)).await.unwrap();
+    shop.assert_settled_once(&bank, 16).await;
+
+    let (idle, _) = shop_and_bank(&world, &Kind::PgBouncer).await;
+    idle.producer().await;
+    let impatient = Producer::connect(idle.config().server_timeout(Duration::from_secs(2))).await.unwrap();
+    let holder = idle.connect().await;
+    holder.batch_execute("BEGIN; LOCK postack.sent").await.unwrap();
+    assert_eq!(impatient.send(order("blocked", "x")).await.unwrap_err().kind(), ErrorKind::Unavailable);
+    idle.until_count("pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'", 0).await;
+
+    let log = database::shared_pooler().await.log();
+    assert!(!log.contains("cancel request"), "{log}");
 }
 
 /// A proxy that answers the first successful COMMIT, and every tenth after it, with 40003. Returns its URL, and the

@@ -74,7 +74,8 @@ async fn shared_server() -> &'static Postgres {
     SHARED.get_or_init(start).await
 }
 
-async fn shared_pooler() -> &'static PgBouncer {
+/// The pooler that this test binary shares.
+pub async fn shared_pooler() -> &'static PgBouncer {
     static SHARED: OnceCell<PgBouncer> = OnceCell::const_new();
     let start = async || {
         let pooler = PgBouncer::start(shared_server().await).await.expect("start PgBouncer");

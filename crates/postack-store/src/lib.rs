@@ -23,7 +23,7 @@ mod sql;
 mod store;
 
 pub use function::{Signature, SqlType};
-pub use link::{Session, Tx, connect, is_ambiguous, is_contention};
+pub use link::{Session, Tx, connect, is_ambiguous, is_contention, step_aside};
 pub use participant::WorkerTerms;
 pub use rows::{Lease, MessageKey};
 pub use store::{Store, StoreOptions};

@@ -9,7 +9,7 @@ use postack_model::{Error, ErrorKind, Result, Side};
 
 use crate::{
     Lease, Store,
-    link::{Pool, sql_state},
+    link::{Pool, sql_state, step_aside},
     rows::read_first,
     sql::{Dialect, Params, big},
 };
@@ -118,7 +118,7 @@ async fn run(store: &Store, sql: &str, params: Params<'_>) -> Result<usize> {
             Err(error) if is_clash(&error) && clashes < Pool::RACES => clashes += 1,
             outcome => return outcome.map(|rows| rows.len()),
         }
-        Pool::step_aside(clashes).await;
+        step_aside(clashes).await;
     }
 }
 

@@ -10,7 +10,7 @@ use tokio_postgres::Row;
 
 use crate::{
     Lease, Store,
-    link::{Pool, is_ambiguous, is_contention},
+    link::{Pool, is_ambiguous, is_contention, step_aside},
     rows::{metadata_text, read_all, read_first},
     sql::{Params, column, micros, typed},
     store::Statement,
@@ -62,7 +62,7 @@ impl Store {
                 Err(error) if error.kind() == ErrorKind::Unavailable && outages < 2 => outages += 1,
                 outcome => return outcome,
             }
-            Pool::step_aside(races + outages).await;
+            step_aside(races + outages).await;
         }
     }
 

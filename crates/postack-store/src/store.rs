@@ -12,9 +12,9 @@ use tokio_postgres::Row;
 
 use crate::{
     Session, Tx,
-    link::{Address, Pool, is_ambiguous},
+    link::{Address, Pool, Settings, is_ambiguous, step_aside},
     migrate,
-    sql::{Dialect, Params, Vocabulary, micros},
+    sql::{Dialect, Params, Vocabulary},
 };
 
 /// What [`Store::connect`] needs.
@@ -65,14 +65,17 @@ pub(crate) struct Statement {
 
 /// Every statement of ours reads a few rows through an index. Statistics lag behind a queue, so the planner is not
 /// left to conclude otherwise.
-const INDEXES_ONLY: [&str; 6] = [
-    "enable_seqscan=off",
-    "enable_bitmapscan=off",
-    "enable_sort=off",
-    "jit=off",
-    "plan_cache_mode=force_generic_plan",
-    r"default_transaction_isolation=read\ committed",
+const INDEXES_ONLY: &[(&str, &str)] = &[
+    ("enable_seqscan", "off"),
+    ("enable_bitmapscan", "off"),
+    ("enable_sort", "off"),
+    ("plan_cache_mode", "force_generic_plan"),
+    ("default_transaction_isolation", "read committed"),
+    NO_JIT,
 ];
+
+/// Compiling a statement of ours takes longer than running it.
+const NO_JIT: (&str, &str) = ("jit", "off");
 
 impl Store {
     const OWN_CONNECTIONS: usize = 8;
@@ -82,18 +85,23 @@ impl Store {
     pub async fn connect(options: StoreOptions) -> Result<Self> {
         check_schema_name(&options.schema)?;
         let address = Address::parse(&options.url)?;
-        let tuning = address.probe(options.patience).await?;
+        let server = address.probe(options.patience).await?;
         let tag = format!("postack-{:012x}", fastrand::u64(..1 << 48));
-        let pool = |size, patience: Duration, idle: Duration, planner: &[&str], prepares| {
+        let pool = |size, patience, longest_statement: Duration, planner, prepares| {
             // The last defence against a frozen instance's locks, where no other instance can end its sessions.
-            let millis = (micros(idle) / 1000).min(i32::MAX.into());
-            let mut settings = vec![format!("idle_in_transaction_session_timeout={millis}")];
-            settings.extend(planner.iter().filter(|_| tuning.dialect == Dialect::Postgres).map(|&s| s.to_owned()));
-            settings.retain(|_| tuning.direct);
-            Pool::new(address.with(&settings, &tag), size, patience, prepares && tuning.direct)
+            let idle = longest_statement.saturating_add(options.patience);
+            let settings = Settings::default().limit("idle_in_transaction_session_timeout", idle);
+            let settings = settings.set(if server.dialect == Dialect::Postgres { planner } else { &[] });
+            match server.direct {
+                true => Pool::direct(address.tagged(&tag), size, patience, &settings, prepares),
+                false => {
+                    let settings = settings.limit("statement_timeout", longest_statement);
+                    Pool::pooled(address.tagged(&tag), size, patience, &settings)
+                }
+            }
         };
         let (patience, long) = (options.patience, options.patience.saturating_mul(6));
-        let slow = pool(Self::SLOW_CONNECTIONS, long, long, &[], false)?;
+        let slow = pool(Self::SLOW_CONNECTIONS, long, long, &[NO_JIT], false)?;
         let me = match options.participant {
             Some(name) => name,
             None => migrate::state(&slow, &options.schema)
@@ -103,9 +111,9 @@ impl Store {
                 .parse()?,
         };
         let store = Self(Arc::new(Inner {
-            words: Vocabulary { schema: options.schema, me, dialect: tuning.dialect },
-            own: pool(Self::OWN_CONNECTIONS, patience, patience, &INDEXES_ONLY, true)?,
-            handlers: pool(options.handler_connections, patience, options.handler_timeout + patience, &[], true)?,
+            words: Vocabulary { schema: options.schema, me, dialect: server.dialect },
+            own: pool(Self::OWN_CONNECTIONS, patience, patience, INDEXES_ONLY, true)?,
+            handlers: pool(options.handler_connections, patience, options.handler_timeout, &[], true)?,
             slow,
             tag,
             max_payload: limits::DEFAULT_PAYLOAD.into(),
@@ -156,7 +164,7 @@ impl Store {
                 Err(error) if is_ambiguous(&error) && doubts < Pool::RACES => doubts += 1,
                 outcome => return outcome,
             }
-            Pool::step_aside(doubts).await;
+            step_aside(doubts).await;
         }
     }
 

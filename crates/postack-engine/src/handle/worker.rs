@@ -8,7 +8,7 @@ use std::{
 
 use futures_util::FutureExt;
 use postack_model::{Error, ErrorKind, Message, Side, decide::BeforeAttempt};
-use postack_store::{Tx, is_ambiguous, queue::Outcome};
+use postack_store::{Tx, is_ambiguous, queue::Outcome, step_aside};
 
 use super::{
     Desk, HandlerError, Transaction,
@@ -269,7 +269,7 @@ impl Worker {
             self.todo.extend([second, jobs].into_iter().flat_map(again));
         } else if error.is_contention() && self.races < Self::RACES {
             self.races += 1;
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << self.races.min(7)))).await;
+            step_aside(self.races).await;
             self.todo.extend(again(jobs));
         } else if let Some(job) = jobs.pop() {
             self.races = 0;

@@ -2,7 +2,11 @@
 
 mod address;
 mod pool;
+mod probe;
+mod settings;
 mod tls;
+
+use std::time::Duration;
 
 use postack_model::{Error, ErrorKind};
 use tokio_postgres::error::SqlState;
@@ -10,12 +14,13 @@ use tokio_postgres::error::SqlState;
 pub(crate) use address::Address;
 pub(crate) use pool::Pool;
 pub use pool::{Session, Tx};
+pub(crate) use settings::Settings;
 
 /// One plain connection, with the same reading of `url` as a store's.
 pub async fn connect(url: &str) -> Result<tokio_postgres::Client, Error> {
     let address = Address::parse(url)?;
     let what = format!("cannot connect to {}", address.describe());
-    match tokio::time::timeout(std::time::Duration::from_secs(10), address.connect()).await {
+    match tokio::time::timeout(Duration::from_secs(10), address.connect()).await {
         Ok(connected) => connected.map(|(client, _)| client).map_err(|error| failed(&what, error)),
         Err(_) => Err(Error::new(ErrorKind::Unavailable, format!("{what}: no answer in 10s"))),
     }
@@ -30,6 +35,11 @@ pub(crate) fn sql_state<'a>(error: &'a (dyn std::error::Error + 'static)) -> Opt
 /// Whether the transaction lost a race, and may simply be run again.
 pub fn is_contention(error: &(dyn std::error::Error + 'static)) -> bool {
     sql_state(error).is_some_and(|state| matches!(state.code(), "40001" | "40P01"))
+}
+
+/// Waits a random moment that grows with the number of races lost.
+pub async fn step_aside(races: u32) {
+    tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << races.min(8)))).await;
 }
 
 /// Whether the database itself cannot say if the transaction committed.

@@ -7,34 +7,31 @@ use futures_util::future::BoxFuture;
 use postack_model::{Error, ErrorKind, Result};
 use tokio::{task::JoinHandle, time::timeout};
 use tokio_postgres::{
-    Client, Config, Row,
+    Client, Config, Error as DriverError, Row,
     types::{ToSql, Type},
 };
 
-use super::{Address, failed, is_contention};
-use crate::{
-    rows::read_first,
-    sql::{Dialect, Params, typed},
-};
-
-/// What the server at an address turned out to be.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Tuning {
-    pub(crate) dialect: Dialect,
-    /// Whether a connection is one session: false behind a transaction pooler, where neither settings nor prepared
-    /// statements last.
-    pub(crate) direct: bool,
-}
+use super::{Address, Settings, failed, is_contention, step_aside};
+use crate::sql::{Params, typed};
 
 #[derive(Clone)]
 pub(crate) struct Pool {
     inner: deadpool_postgres::Pool,
     address: Arc<Address>,
     patience: Duration,
-    prepares: bool,
+    route: Route,
 }
 
-/// A connection out of its pool. Unless it is [kept](Session::keep), dropping it cancels its query and closes it: a
+/// How connections reach the server.
+#[derive(Clone)]
+enum Route {
+    /// Each is a session, which keeps its settings and, if asked to, its prepared statements.
+    Direct { prepares: bool },
+    /// Through a transaction pooler, so every transaction opens with commands that bring its settings.
+    Pooled { opening: Arc<str> },
+}
+
+/// A connection out of its pool. Unless it is [kept](Session::keep), dropping it ends its query and closes it: a
 /// dropped future does neither, and the next user would inherit the query and its locks.
 pub struct Session {
     connection: Option<Object>,
@@ -48,50 +45,13 @@ pub struct Tx<'a> {
     pool: &'a Pool,
 }
 
+type Typed<'a> = [(&'a (dyn ToSql + Sync), Type)];
+
 struct Connector(Arc<Address>);
 
 impl Connect for Connector {
-    fn connect(&self, _: &Config) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), tokio_postgres::Error>> {
+    fn connect(&self, _: &Config) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), DriverError>> {
         Box::pin(self.0.connect())
-    }
-}
-
-impl Address {
-    /// The same address with more start-up settings, and `tag` at the end of its `application_name`.
-    pub(crate) fn with(&self, settings: &[String], tag: &str) -> Self {
-        let mut address = self.clone();
-        let options = settings.iter().map(|setting| format!("-c {setting}"));
-        let options: Vec<_> = self.config.get_options().map(str::to_owned).into_iter().chain(options).collect();
-        if !options.is_empty() {
-            address.config.options(options.join(" "));
-        }
-        let name = self.config.get_application_name().unwrap_or_default();
-        // The server keeps 63 bytes, and the tag must be among them.
-        let name: String = name.chars().filter(char::is_ascii).take(62 - tag.len()).collect();
-        address.config.application_name(format!("{name} {tag}").trim_start());
-        address
-    }
-
-    /// Finds out what is there. A pooler refuses or drops start-up settings, which is the very thing to know.
-    pub(crate) async fn probe(&self, patience: Duration) -> Result<Tuning> {
-        const ASK: &str = "SELECT version(), current_setting('server_encoding'), current_setting('lock_timeout') IN ('4321ms', '4321')";
-        let ask = async |address: Self| {
-            let rows = Pool::new(address, 1, patience, false)?.query("ask for its version", ASK, &[]).await?;
-            let answer = read_first(&rows, |row| Ok((row.get::<String>()?, row.get::<String>()?, row.get::<bool>()?)))?;
-            Ok::<_, Error>(answer.unwrap_or_default())
-        };
-        let (version, encoding, direct) = match ask(self.with(&["lock_timeout=4321".into()], "postack")).await {
-            Err(error) if super::sql_state(&error).is_some_and(|state| state.code() == "08P01") => {
-                ask(self.clone()).await?
-            }
-            answer => answer?,
-        };
-        if !matches!(encoding.as_str(), "UTF8" | "SQL_ASCII") {
-            let text = format!("{} is encoded as {encoding}, which cannot hold every id: use UTF8", self.describe());
-            return Err(Error::new(ErrorKind::Database, text));
-        }
-        let dialect = if version.contains("CockroachDB") { Dialect::Cockroach } else { Dialect::Postgres };
-        Ok(Tuning { dialect, direct: direct && !self.pooled })
     }
 }
 
@@ -99,12 +59,29 @@ impl Pool {
     /// How often a statement that lost a race is run again.
     pub(crate) const RACES: u32 = 12;
 
-    pub(crate) fn new(address: Address, size: usize, patience: Duration, prepares: bool) -> Result<Self> {
+    /// A pool whose connections are the server's sessions.
+    pub(crate) fn direct(
+        address: Address,
+        size: usize,
+        patience: Duration,
+        settings: &Settings,
+        prepares: bool,
+    ) -> Result<Self> {
+        Self::new(address.starting_with(settings), size, patience, Route::Direct { prepares })
+    }
+
+    /// A pool behind a transaction pooler. It never cancels a query, so `settings` must have the server end one that
+    /// takes too long: the driver hangs up right after a cancel request, which crashes PgBouncer 1.18.
+    pub(crate) fn pooled(address: Address, size: usize, patience: Duration, settings: &Settings) -> Result<Self> {
+        Self::new(address, size, patience, Route::Pooled { opening: settings.for_transaction().into() })
+    }
+
+    fn new(address: Address, size: usize, patience: Duration, route: Route) -> Result<Self> {
         let address = Arc::new(address);
         let manager = Manager::from_connect(Config::new(), Connector(address.clone()), ManagerConfig::default());
         let inner = deadpool_postgres::Pool::builder(manager).max_size(size).build();
         let inner = inner.map_err(|error| Error::caused(ErrorKind::Invalid, "cannot make a pool", error))?;
-        Ok(Self { inner, address, patience, prepares })
+        Ok(Self { inner, address, patience, route })
     }
 
     pub(crate) async fn session(&self) -> Result<Session> {
@@ -123,9 +100,7 @@ impl Pool {
         loop {
             let session = self.session().await?;
             let connection = session.connection.as_ref().ok_or_else(closed)?;
-            let cache = self.prepares.then_some(&*connection.statement_cache);
-            let outcome = self.within(to, run(connection, cache, sql, &typed(params))).await;
-            match outcome {
+            match self.within(to, self.run_alone(connection, sql, &typed(params))).await {
                 Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
                 Err(error) if is_contention(&error) && races < Self::RACES => session.keep(),
                 outcome => {
@@ -134,17 +109,26 @@ impl Pool {
                 }
             }
             races += 1;
-            Self::step_aside(races).await;
+            step_aside(races).await;
         }
     }
 
-    /// Waits a random moment that grows with the number of races lost.
-    pub(crate) async fn step_aside(races: u32) {
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(..1 << races.min(8)))).await;
+    async fn run_alone(&self, connection: &Object, sql: &str, params: &Typed<'_>) -> Result<Vec<Row>, DriverError> {
+        let statement = run(connection, self.cache(connection).map(Arc::as_ref), sql, params);
+        let Route::Pooled { opening } = &self.route else { return statement.await };
+        // Each request is sent when it is first polled, so the three share a round trip. After an error, COMMIT rolls back.
+        let begin = format!("BEGIN; {opening}");
+        let (begun, rows, committed) =
+            tokio::join!(biased; connection.batch_execute(&begin), statement, connection.batch_execute("COMMIT"));
+        begun.and(rows).and_then(|rows| committed.map(|()| rows))
+    }
+
+    fn cache<'a>(&self, connection: &'a Object) -> Option<&'a Arc<StatementCache>> {
+        matches!(self.route, Route::Direct { prepares: true }).then_some(&connection.statement_cache)
     }
 
     /// Bounds one call to the server.
-    async fn within<T>(&self, to: &str, call: impl Future<Output = Result<T, tokio_postgres::Error>>) -> Result<T> {
+    async fn within<T>(&self, to: &str, call: impl Future<Output = Result<T, DriverError>>) -> Result<T> {
         let error = match timeout(self.patience, call).await {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(error)) => failed(&format!("cannot {to}"), error),
@@ -166,8 +150,8 @@ async fn run(
     client: &Client,
     cache: Option<&StatementCache>,
     sql: &str,
-    params: &[(&(dyn ToSql + Sync), Type)],
-) -> Result<Vec<Row>, tokio_postgres::Error> {
+    params: &Typed<'_>,
+) -> Result<Vec<Row>, DriverError> {
     let Some(cache) = cache else { return client.query_typed(sql, params).await };
     let (values, types): (Vec<_>, Vec<_>) = params.iter().cloned().unzip();
     client.query(&cache.prepare_typed(client, sql, &types).await?, &values).await
@@ -180,11 +164,7 @@ impl<'a> Tx<'a> {
     }
 
     /// Runs a statement, which stays prepared on the connection where that is possible.
-    pub async fn query_cached(
-        &self,
-        sql: &str,
-        params: &[(&(dyn ToSql + Sync), Type)],
-    ) -> Result<Vec<Row>, tokio_postgres::Error> {
+    pub async fn query_cached(&self, sql: &str, params: &Typed<'_>) -> Result<Vec<Row>, DriverError> {
         run(self.inner.client(), self.cache.as_deref(), sql, params).await
     }
 
@@ -207,6 +187,15 @@ impl<'a> Tx<'a> {
         self.pool.within(to, self.inner.commit()).await
     }
 
+    /// Commits and, if `chain` says so, begins anew in the same round trip. If not, it has [ended](Self::ended).
+    pub(crate) async fn commit_in_place(&self, to: &str, chain: bool) -> Result<()> {
+        match (chain, &self.pool.route) {
+            (false, _) => self.command(to, "COMMIT").await,
+            (true, Route::Direct { .. }) => self.command(to, "COMMIT; BEGIN").await,
+            (true, Route::Pooled { opening }) => self.command(to, &format!("COMMIT; BEGIN; {opening}")).await,
+        }
+    }
+
     /// Rolls back. An error means that the connection is gone.
     pub async fn roll_back(self) -> Result<()> {
         self.pool.within("roll back", self.inner.rollback()).await
@@ -222,9 +211,12 @@ impl Session {
     /// Begins a transaction.
     pub async fn begin(&mut self) -> Result<Tx<'_>> {
         let connection = self.connection.as_mut().ok_or_else(closed)?;
-        let cache = self.pool.prepares.then(|| connection.statement_cache.clone());
-        let inner = self.pool.within("begin a transaction", Client::transaction(connection)).await?;
-        Ok(Tx { inner, cache, pool: &self.pool })
+        let (to, cache) = ("begin a transaction", self.pool.cache(connection).cloned());
+        let tx = Tx { inner: self.pool.within(to, Client::transaction(connection)).await?, cache, pool: &self.pool };
+        if let Route::Pooled { opening } = &self.pool.route {
+            tx.command(to, opening).await?;
+        }
+        Ok(tx)
     }
 
     /// Returns the connection to its pool. Nothing may be running on it.
@@ -240,11 +232,12 @@ fn closed() -> Error {
 impl Drop for Session {
     fn drop(&mut self) {
         let Some(connection) = self.connection.take().map(Object::take) else { return };
-        if let (false, Ok(runtime)) = (connection.is_closed(), tokio::runtime::Handle::try_current()) {
+        if let (Route::Direct { .. }, false, Ok(runtime)) =
+            (&self.pool.route, connection.is_closed(), tokio::runtime::Handle::try_current())
+        {
             let (token, tls, patience) = (connection.cancel_token(), self.pool.address.tls.clone(), self.pool.patience);
             runtime.spawn(async move {
                 let _ = timeout(patience.min(Duration::from_secs(1)), token.cancel_query(tls)).await;
-                // Only now, because a pooler forgets whose query it was once the client has gone.
                 drop(connection);
             });
         }

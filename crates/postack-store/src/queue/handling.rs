@@ -178,7 +178,7 @@ impl Store {
         tx.prepare(to, &sql, params).await.map_err(explain_spoiled)?;
         let planner = if self.0.words.dialect == Dialect::Postgres { "SET LOCAL enable_seqscan = off" } else { "" };
         let write = async { tokio::join!(biased; tx.command(to, planner), tx.query(to, &sql, params)) };
-        let commit = tx.command("commit the handler's transaction", if chain { "COMMIT; BEGIN" } else { "COMMIT" });
+        let commit = tx.commit_in_place("commit the handler's transaction", chain);
         // Each request is sent when it is first polled, so in the inbox all three share one round trip.
         let (finished, committed) = if side == Side::Inbox {
             let ((planned, written), committed) = tokio::join!(biased; write, commit);
