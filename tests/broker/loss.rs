@@ -58,6 +58,26 @@ async fn a_purge_is_noticed_with_and_without_a_durable() {
 }
 
 #[tokio::test]
+async fn a_posting_whose_ack_is_stored_only_after_the_sweep_for_a_loss_is_replayed_too() {
+    let world = World::new().await;
+    let ((shop, bank), wire) = (world.shop_and_bank().await, world.wire().await);
+    let (producer, _relay) = shop.produce_with(shop.config().lease(Duration::from_secs(600))).await;
+    post(&producer, "bank", "early", 1).await;
+    shop.until_count(ACKED, 1).await;
+    let late_ack = Hold::commits(&shop, "postack.sent", "NEW.id = 'late0' AND NEW.step = 'AWAIT'").await;
+    post(&producer, "bank", "late", 1).await;
+    late_ack.reached(&shop).await;
+
+    wire.stream("POSTINGS").await.purge().await.unwrap();
+    shop.until("SELECT replays = 1 FROM postack.outbox WHERE id = 'early0'").await;
+    late_ack.release().await;
+    let _consumer = bank.consume(apply).await;
+
+    shop.assert_settled_once(&bank, 2).await;
+    assert_eq!(shop.rows("SELECT DISTINCT replays FROM postack.outbox").await, ["1"]);
+}
+
+#[tokio::test]
 async fn results_that_go_with_their_stream_are_asked_for_again() {
     let world = World::new().await;
     let ((shop, bank), wire, proxy) =

@@ -3,7 +3,7 @@
 
 use postack_tests::prelude::*;
 
-use crate::{assert_finished_once, hold::Hold, orders, shop_and_bank, spawn_consumer, spawn_producer};
+use crate::{assert_finished_once, orders, shop_and_bank, spawn_consumer, spawn_producer};
 
 const SETTINGS: &[&str] = &["--lease", "1s", "--concurrency", "2"];
 const COUNT: usize = 6;

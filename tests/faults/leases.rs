@@ -2,7 +2,7 @@
 
 use postack_tests::{binary::until_logged, prelude::*};
 
-use crate::{hold::Hold, order, shop_and_bank, spawn_consumer, terminated};
+use crate::{order, shop_and_bank, spawn_consumer, terminated};
 
 #[tokio::test]
 async fn frozen_handler_loses_its_lock_on_a_users_row_and_works_again_when_thawed() {

@@ -3,7 +3,6 @@
 mod commits;
 mod crashes;
 mod dead_letters;
-mod hold;
 mod leases;
 mod odd_bytes;
 mod outages;

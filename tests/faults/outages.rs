@@ -5,9 +5,7 @@ use std::time::Instant;
 use postack_testkit::Postgres;
 use postack_tests::{binary::until_logged, database, prelude::*};
 
-use crate::{
-    assert_finished_once, hold::Hold, order, orders, prepared, proxied, spawn_consumer, spawn_producer, terminated,
-};
+use crate::{assert_finished_once, order, orders, prepared, proxied, spawn_consumer, spawn_producer, terminated};
 
 #[derive(Clone, Copy)]
 enum Outage {

@@ -2,7 +2,7 @@
 
 use postack_tests::prelude::*;
 
-use crate::{assert_finished_once, hold::Hold, orders, shop_and_bank, spawn_consumer, spawn_producer, terminated};
+use crate::{assert_finished_once, orders, shop_and_bank, spawn_consumer, spawn_producer, terminated};
 
 const SETTINGS: &[&str] = &["--lease", "1h", "--max-attempts", "1", "--claim-size", "50"];
 

@@ -6,11 +6,13 @@
 pub mod binary;
 pub mod database;
 pub mod handlers;
+mod hold;
 mod party;
 mod wait;
 mod wire;
 mod world;
 
+pub use hold::Hold;
 pub use party::{Pair, Party};
 pub use wait::{LIMIT, eventually, within};
 pub use wire::{Wire, posting, result};
@@ -27,7 +29,7 @@ pub mod prelude {
     pub use serde_json::{Value, json};
 
     pub use crate::{
-        Pair, Party, Wire, World, eventually,
+        Hold, Pair, Party, Wire, World, eventually,
         handlers::{Gate, apply, apply_batch, apply_result, write_effect},
         posting, result, within,
     };

@@ -142,6 +142,14 @@ impl Context {
         self.loss.send_replace(Some(loss));
     }
 
+    /// Counts postings that were handed back to the relay, and wakes it.
+    pub fn note_replays(&self, count: usize) {
+        if count > 0 {
+            self.stats.add(Counter::Replays, count);
+            self.postings_due.now();
+        }
+    }
+
     /// Stores issues.
     pub async fn raise(&self, issues: &[NewIssue]) -> Result<()> {
         if let Some(first) = issues.first() {

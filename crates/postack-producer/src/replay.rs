@@ -1,12 +1,12 @@
 //! Step 6: publish pending postings again, at start-up, after the broker has lost data, and when they are overdue.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{HashMap, HashSet, VecDeque},
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use postack_engine::{Context, Counter, Loop, Round, Wake};
+use postack_engine::{Context, Loop, Round, Wake};
 use postack_model::{
     Kind, Participant, Result, Timestamp,
     decide::{Occasion, Watermark, should_replay},
@@ -14,14 +14,14 @@ use postack_model::{
 use postack_store::replay::Awaiting;
 
 pub(crate) fn start(context: &Arc<Context>, started_at: Timestamp) {
-    let sweeps = VecDeque::from([Sweep { occasion: Occasion::StartUp(started_at), not_before: Instant::now() }]);
+    let sweeps = vec![Sweep::new(Occasion::StartUp(started_at))];
     let interval = (context.replay_after() / 4).clamp(Duration::from_millis(10), Duration::from_secs(1));
     context.intake.run(Replay { context: context.clone(), sweeps, seen: HashMap::new() }, &Wake::default(), interval);
 }
 
 struct Replay {
     context: Arc<Context>,
-    sweeps: VecDeque<Sweep>,
+    sweeps: Vec<Sweep>,
     /// Per consumer, the watermarks of the last half period, oldest first.
     seen: HashMap<Participant, VecDeque<(Instant, Watermark)>>,
 }
@@ -29,7 +29,14 @@ struct Replay {
 /// A walk through all pending postings, overdue or not.
 struct Sweep {
     occasion: Occasion,
-    not_before: Instant,
+    /// The consumers whose postings it has been through.
+    done: HashSet<Participant>,
+}
+
+impl Sweep {
+    fn new(occasion: Occasion) -> Self {
+        Self { occasion, done: HashSet::new() }
+    }
 }
 
 impl Loop for Replay {
@@ -41,17 +48,13 @@ impl Loop for Replay {
         self.plan_for_loss().await?;
         let peers = self.context.store.awaited_peers().await?;
         self.seen.retain(|peer, _| peers.contains(peer));
-        let sweep = self.sweeps.front().filter(|sweep| sweep.not_before <= Instant::now()).map(|sweep| sweep.occasion);
         // Trouble with one consumer's durable must not hold up the replays to the others.
         let mut outcome = Ok(());
         for peer in &peers {
-            outcome = outcome.and(self.serve(peer, sweep).await);
+            outcome = outcome.and(self.serve(peer).await);
         }
-        outcome?;
-        if sweep.is_some() {
-            self.sweeps.pop_front();
-        }
-        Ok(())
+        self.sweeps.retain(|sweep| peers.iter().any(|peer| !sweep.done.contains(peer)));
+        outcome
     }
 
     async fn round(&mut self) -> Result<Round> {
@@ -60,7 +63,7 @@ impl Loop for Replay {
 }
 
 impl Replay {
-    async fn serve(&mut self, peer: &Participant, sweep: Option<Occasion>) -> Result<()> {
+    async fn serve(&mut self, peer: &Participant) -> Result<()> {
         let state = self.context.store.replay_state(peer).await?;
         let look = self.context.broker.look_at_sent(Kind::Posting, peer).await?;
         let left =
@@ -68,21 +71,23 @@ impl Replay {
         if let Some(loss) = look.and_then(|look| look.loss) {
             self.context.report_loss(loss);
         }
-        if let Some(occasion) = sweep {
-            self.sweep(peer, occasion, left).await?;
+        for sweep in self.sweeps.iter().filter(|sweep| !sweep.done.contains(peer)) {
+            self.sweep(peer, sweep.occasion, left).await?;
+        }
+        for sweep in &mut self.sweeps {
+            sweep.done.insert(peer.clone());
         }
         let left = self.a_while_ago(peer, left);
         self.replay_overdue(peer, state.now, left).await
     }
 
-    /// A loss is swept for again: postings that were on their way when it struck are marked as acked only later.
+    /// The sweep misses postings whose ack is not stored yet. Storing it replays those.
     async fn plan_for_loss(&mut self) -> Result<()> {
         let Some(loss) = self.context.loss.borrow().clone() else { return Ok(()) };
         let occasion = Occasion::Loss(self.context.store.note_loss(&loss).await?);
         self.context.loss.send_if_modified(|latest| latest.take_if(|latest| *latest == loss).is_some());
-        self.sweeps = [0, 2, 5, 10, 20]
-            .map(|seconds| Sweep { occasion, not_before: Instant::now() + Duration::from_secs(seconds) })
-            .into();
+        self.sweeps.retain(|sweep| !matches!(sweep.occasion, Occasion::Loss(_)));
+        self.sweeps.push(Sweep::new(occasion));
         self.seen.clear();
         Ok(())
     }
@@ -119,21 +124,9 @@ impl Replay {
     }
 
     async fn replay(&self, rows: &[Awaiting], occasion: Occasion, left: Watermark) -> Result<usize> {
-        let why = match occasion {
-            Occasion::StartUp(_) => "an instance started",
-            Occasion::Loss(_) => "the broker lost data",
-            Occasion::Overdue => "the result is overdue",
-            Occasion::Probe => "the result is overdue (a probe)",
-        };
-        let count = self
-            .context
-            .store
-            .replay(rows.iter().filter(|row| should_replay(occasion, row.copy, left)).collect(), why)
-            .await?;
-        if count > 0 {
-            self.context.stats.add(Counter::Replays, count);
-            self.context.postings_due.now();
-        }
+        let due = rows.iter().filter(|row| should_replay(occasion, row.copy, left));
+        let count = self.context.store.replay(due.collect(), occasion).await?;
+        self.context.note_replays(count);
         Ok(count)
     }
 

@@ -2,7 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use postack_model::{MessageId, Participant, Result, Side, Timestamp, decide::LastCopy};
+use postack_model::{
+    MessageId, Participant, Result, Side, Timestamp,
+    decide::{LastCopy, Occasion},
+};
 
 use crate::{
     Store,
@@ -44,15 +47,26 @@ static AWAITING: Statement = Statement {
           ORDER BY due_at",
 };
 
+macro_rules! replay {
+    ($which:literal) => {
+        Statement {
+            to: "replay postings",
+            sql: concat!(
+                "UPDATE {box} AS m SET {replayed}, step = 'PUBLISH',
+                    trail = {schema}.noted(m.trail, (SELECT {schema}.entry(now(), '{me}', 'replayed', $1))) ",
+                $which,
+                " AND {same_id} AND m.step || '' = 'AWAIT' RETURNING m.replays"
+            ),
+        }
+    };
+}
+
 /// The count fences it: of two instances that decide on the same replay, one makes it.
-static REPLAY: Statement = Statement {
-    to: "replay postings",
-    sql: "UPDATE {box} AS m SET
-              step = 'PUBLISH', lane = '', due_at = now(), retry_count = 0, replays = m.replays + 1, last_datum = now(),
-              trail = {schema}.noted(m.trail, (SELECT {schema}.entry(now(), '{me}', 'replayed', $3)))
-          FROM unnest($1, $2) AS u (id, replays)
-          WHERE {same_id} AND m.replays = u.replays AND m.step || '' = 'AWAIT' RETURNING m.replays",
-};
+static REPLAY: Statement = replay!("FROM unnest($2, $3) AS u (id, replays) WHERE m.replays = u.replays");
+
+/// The condition repeats `should_replay`'s case for a loss.
+static REPLAY_LOST: Statement =
+    replay!("FROM unnest($2) AS u (id), {schema}.participant AS p WHERE p.one AND m.claimed_at < p.lost_at");
 
 static STATE: Statement =
     Statement { to: "read the probes", sql: "SELECT now(), (SELECT passed_at FROM {schema}.probes WHERE peer = $1)" };
@@ -101,13 +115,20 @@ impl Store {
     }
 
     /// Hands postings back to the relay, and returns how many.
-    pub async fn replay(&self, mut batch: Vec<&Awaiting>, why: &str) -> Result<usize> {
+    pub async fn replay(&self, mut batch: Vec<&Awaiting>, occasion: Occasion) -> Result<usize> {
         if batch.is_empty() {
             return Ok(0);
         }
         batch.sort_by(|a, b| a.id.cmp(&b.id));
         let (ids, replays) = (column(&batch, |row| row.id.as_str()), column(&batch, |row| big(row.replays)));
-        Ok(self.run(Side::Outbox, &REPLAY, &[&ids, &replays, &why]).await?.len())
+        Ok(self.run(Side::Outbox, &REPLAY, &[&occasion.why(), &ids, &replays]).await?.len())
+    }
+
+    /// Replays those of the postings that were claimed before the broker's latest loss, and returns how many.
+    ///
+    /// It must follow the commit of their acks. Then either the sweep for a loss sees an ack, or this sees the loss.
+    pub(crate) async fn replay_lost(&self, ids: Vec<String>) -> Result<usize> {
+        Ok(self.run(Side::Outbox, &REPLAY_LOST, &[&Occasion::Loss(Timestamp::MIN).why(), &ids]).await?.len())
     }
 
     /// The time, and how far probes to `peer` have got.

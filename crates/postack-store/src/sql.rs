@@ -102,6 +102,10 @@ const SETTLED: &str = "
     handling = (SELECT CASE WHEN p.handles_results THEN 'PENDING' END FROM {schema}.participant AS p WHERE p.one),
     turn = CASE WHEN m.turn IS NOT NULL THEN 'PASSED' END";
 
+/// A replay begins. Its step is the caller's to set.
+const REPLAYED: &str =
+    "lane = '', due_at = now(), lease = NULL, retry_count = 0, replays = m.replays + 1, last_datum = now()";
+
 /// An instance renews its leases in its own row. Renewing them in the messages' rows would make a long handler's
 /// verdict fail under SERIALIZABLE.
 const NOT_RENEWED: &str = "(m.lease IS NULL OR NOT EXISTS (
@@ -128,6 +132,7 @@ impl Vocabulary {
         // CockroachDB holds a function's body to its declared volatility, and counts RAISE as volatile.
         let raises = if self.dialect == Dialect::Postgres { "STABLE" } else { "VOLATILE" };
         sql.replace("{settled}", SETTLED)
+            .replace("{replayed}", REPLAYED)
             .replace("{not_renewed}", NOT_RENEWED)
             .replace("{message}", MESSAGE)
             .replace("{same}", "{same_id} AND m.peer = u.peer")

@@ -140,7 +140,7 @@ impl Loop for Marker {
             }
         }
         if !self.batch.is_empty() {
-            context.store.mark_acked(context.side, &mut self.batch).await?;
+            context.note_replays(context.store.mark_acked(context.side, &mut self.batch).await?);
         }
         self.batch.clear();
         Ok(Round::Again)

@@ -83,6 +83,18 @@ pub enum Occasion {
     Probe,
 }
 
+impl Occasion {
+    /// The reason, for the audit trail.
+    pub fn why(self) -> &'static str {
+        match self {
+            Self::StartUp(_) => "an instance started",
+            Self::Loss(_) => "the broker lost data",
+            Self::Overdue => "the result is overdue",
+            Self::Probe => "the result is overdue (a probe)",
+        }
+    }
+}
+
 impl StreamView {
     /// The position up to which the subject's messages have left the stream.
     pub fn left_up_to(&self) -> u64 {

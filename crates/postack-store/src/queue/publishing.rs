@@ -88,16 +88,18 @@ static POSTINGS_REFUSED: Statement =
 static RESULTS_REFUSED: Statement = refused!("");
 
 impl Store {
-    /// Marks messages as acked, unless their lease has ended.
-    pub async fn mark_acked(&self, side: Side, batch: &mut [Acked]) -> Result<()> {
+    /// Marks messages as acked, unless their lease has ended. Returns how many of them it replays at once, because the
+    /// broker has lost data since they were claimed.
+    pub async fn mark_acked(&self, side: Side, batch: &mut [Acked]) -> Result<usize> {
         let (ids, peers) = in_key_order(batch, |acked| &acked.key);
         let leases = column(batch, |acked| acked.lease.0);
         if side == Side::Inbox {
-            return self.run(side, &RESULTS_ACKED, &[&ids, &peers, &leases]).await.map(drop);
+            return self.run(side, &RESULTS_ACKED, &[&ids, &peers, &leases]).await.map(|_| 0);
         }
         let positions = column(batch, |acked| big(acked.position));
         let waits = column(batch, |acked| micros(acked.overdue_after));
-        self.run(side, &POSTINGS_ACKED, &[&ids, &peers, &leases, &positions, &waits]).await.map(drop)
+        self.run(side, &POSTINGS_ACKED, &[&ids, &peers, &leases, &positions, &waits]).await?;
+        self.replay_lost(ids).await
     }
 
     /// Stores failed publishes, unless their lease has ended.

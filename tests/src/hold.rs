@@ -1,10 +1,12 @@
 //! Stops an instance at a chosen write, with a trigger that waits for the test.
 
 use postack::tokio_postgres::Client;
-use postack_tests::prelude::*;
+
+use crate::Party;
 
 const WAITING: &str = "pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'";
 
+/// Holds writes until it is released.
 pub struct Hold(Client);
 
 impl Hold {
