@@ -1,6 +1,7 @@
 -- Tables are private: programs use the views and functions.
 --
 -- Each statement runs on its own and may run twice, because CockroachDB commits at every DDL statement.
+-- A backslash belongs in an E'' string only: what it means in any other depends on the caller's settings.
 -- The words in braces are filled in by crates/postack-store/src/sql.rs.
 
 -- Settings that hold for the whole participant. One row.
@@ -13,6 +14,8 @@ CREATE TABLE IF NOT EXISTS {schema}.participant (
     lease           INTERVAL NOT NULL DEFAULT '15 seconds',
     retry_base      INTERVAL NOT NULL DEFAULT '1 second',
     max_attempts    BIGINT NOT NULL DEFAULT 10,
+    -- The largest answer that its broker can carry.
+    max_answer      BIGINT NOT NULL DEFAULT 4194304,
     -- The broker's latest loss of data, so that instances which all notice it replay once between them.
     loss            TEXT NOT NULL DEFAULT '',
     lost_at         TIMESTAMPTZ
@@ -164,6 +167,12 @@ CREATE TABLE IF NOT EXISTS {schema}.instances (
     started_at TIMESTAMPTZ NOT NULL DEFAULT now(),
     seen_at    TIMESTAMPTZ NOT NULL DEFAULT now(),
     dead_at    TIMESTAMPTZ NOT NULL
+);
+
+-- The leases that workers have renewed.
+CREATE TABLE IF NOT EXISTS {schema}.renewals (
+    lease   BIGINT PRIMARY KEY,
+    ends_at TIMESTAMPTZ NOT NULL
 );
 
 -- The defaults wait for a fifth of the table to be dead, which on a long history is far too many claims.

@@ -3,14 +3,12 @@
 -- `words` as one line of at most `most` characters.
 CREATE OR REPLACE FUNCTION {schema}.one_line(words TEXT, most BIGINT) RETURNS TEXT STABLE LANGUAGE sql AS $$
     SELECT regexp_replace(
-        CASE
-            WHEN length(words) <= most THEN words
-            -- This encoding counts bytes, and the cut must not fall inside a character.
-            WHEN current_setting('server_encoding') = 'SQL_ASCII'
-                THEN regexp_replace(left(words, most::INT4), '[^ -~]+$', '')
-            ELSE left(words, most::INT4)
-        END,
-        '[\x01-\x1f\x7f]', ' ', 'g')
+        left(
+            -- This encoding takes any bytes, and one that is not UTF-8 would fail every claim that met it.
+            CASE WHEN current_setting('server_encoding') = 'SQL_ASCII'
+                THEN regexp_replace(words, E'[^\\x01-\\x7f]+', '?', 'g') ELSE words END,
+            most::INT4),
+        E'[\\x01-\\x1f\\x7f]', ' ', 'g')
 $$;
 
 -- One audit entry in its stored form. `who` and `what` are ours and need no escaping.
@@ -31,8 +29,8 @@ BEGIN
     WHILE excess > 0 LOOP
         shorter := regexp_replace(
             shorter,
-            '^((?:[^\n]*\n){7})(\{"at":"[^"]*","by":"[^"]*")([^\n]*\n)[^\n]*\n[^\n]*\n',
-            '\1\2\3\2,"action":"omitted","count":'
+            E'^((?:[^\\n]*\\n){7})(\\{"at":"[^"]*","by":"[^"]*")([^\\n]*\\n)[^\\n]*\\n[^\\n]*\\n',
+            E'\\1\\2\\3\\2,"action":"omitted","count":'
                 || (coalesce(substring(shorter, '"action":"omitted","count":([0-9]+)')::BIGINT, 1) + 1)::TEXT || E'},\n');
         excess := excess - 1;
     END LOOP;
@@ -105,7 +103,8 @@ CREATE OR REPLACE FUNCTION {schema}.checked_payload(field TEXT, content BYTEA) R
 DECLARE
     most BIGINT;
 BEGIN
-    SELECT p.max_payload INTO most FROM {schema}.participant AS p WHERE p.one;
+    SELECT CASE WHEN field = 'result' THEN least(p.max_payload, p.max_answer) ELSE p.max_payload END
+    INTO most FROM {schema}.participant AS p WHERE p.one;
     IF octet_length(content) > most THEN
         RAISE EXCEPTION 'postack: the % has % bytes: the limit is %', field, octet_length(content), most
             USING ERRCODE = '54000';
@@ -132,7 +131,8 @@ BEGIN
     IF size > 8192 THEN
         RAISE EXCEPTION 'postack: the metadata has % bytes: the limit is 8192', size USING ERRCODE = '22023';
     END IF;
-    RETURN map::TEXT;
+    -- Raises for bytes that are not UTF-8, which a SQL_ASCII database lets in.
+    RETURN convert_from(convert_to(map::TEXT, 'UTF8'), 'UTF8');
 END
 $$;
 

@@ -32,7 +32,7 @@ SELECT id, at, kind, subject, detail, body, resolved_at, resolution FROM {schema
 CREATE OR REPLACE FUNCTION {schema}.post(
     consumer TEXT, payload BYTEA, id TEXT DEFAULT NULL, type TEXT DEFAULT NULL, metadata JSONB DEFAULT NULL,
     key TEXT DEFAULT NULL, not_before TIMESTAMPTZ DEFAULT NULL, expires_at TIMESTAMPTZ DEFAULT NULL
-) RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+) RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_posting(
         consumer, payload, id, type, metadata, key, not_before, expires_at);
@@ -42,7 +42,7 @@ $$;
 CREATE OR REPLACE FUNCTION {schema}.post(
     consumer TEXT, payload TEXT, id TEXT DEFAULT NULL, type TEXT DEFAULT NULL, metadata JSONB DEFAULT NULL,
     key TEXT DEFAULT NULL, not_before TIMESTAMPTZ DEFAULT NULL, expires_at TIMESTAMPTZ DEFAULT NULL
-) RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+) RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_posting(
         consumer, convert_to(payload, 'UTF8'), id, type, metadata, key, not_before, expires_at);
@@ -52,7 +52,7 @@ $$;
 CREATE OR REPLACE FUNCTION {schema}.post(
     consumer TEXT, payload JSONB, id TEXT DEFAULT NULL, type TEXT DEFAULT NULL, metadata JSONB DEFAULT NULL,
     key TEXT DEFAULT NULL, not_before TIMESTAMPTZ DEFAULT NULL, expires_at TIMESTAMPTZ DEFAULT NULL
-) RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+) RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_posting(
         consumer, convert_to(payload::TEXT, 'UTF8'), id, type, metadata, key, not_before, expires_at);
@@ -65,10 +65,9 @@ DECLARE
     cancelled BOOLEAN;
 BEGIN
     UPDATE {schema}.sent AS m SET
-        {settled}, processing = 'REJECTED', answer = ''::BYTEA, reason = 'cancelled',
-        lane = (SELECT CASE WHEN p.handles_results THEN '' ELSE 'REJECTED' END FROM {schema}.participant AS p WHERE p.one),
+        {withdrawn}, reason = 'cancelled',
         trail = {schema}.noted(m.trail, {schema}.entry(clock_timestamp(), '{me}', 'cancelled', NULL))
-    WHERE m.id = the_id AND m.claimed_at IS NULL AND m.processing = 'PENDING';
+    WHERE m.id = the_id AND {cancellable};
     SELECT coalesce(m.reason = 'cancelled', false) INTO cancelled FROM {schema}.sent AS m WHERE m.id = the_id;
     IF cancelled IS NULL THEN
         RAISE EXCEPTION 'postack: the outbox holds no posting %', quote_nullable(the_id) USING ERRCODE = 'P0002';
@@ -79,7 +78,7 @@ $$;
 
 -- True if the posting is cancelled, now or before; false if it is too late. It is decided by the row's lock: either the
 -- relay's claim skips the row, or this waits for that claim and then sees it.
-CREATE OR REPLACE FUNCTION {schema}.cancel(id TEXT) RETURNS BOOLEAN VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.cancel(id TEXT) RETURNS BOOLEAN VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_cancel(id);
 END
@@ -94,8 +93,8 @@ $$;
 -- counts from the start, so that it becomes a dead letter and those taken with it do not.
 CREATE OR REPLACE FUNCTION {schema}.take(n BIGINT DEFAULT 1) RETURNS TABLE (
     receipt TEXT, producer TEXT, id TEXT, type TEXT, payload BYTEA, metadata JSONB, key TEXT, attempt BIGINT,
-    expires_at TIMESTAMPTZ, lease_ends_at TIMESTAMPTZ
-) VOLATILE SECURITY DEFINER LANGUAGE sql AS $$
+    expires_at TIMESTAMPTZ, lease_ends_at TIMESTAMPTZ, idempotency_key TEXT, inception_datum TIMESTAMPTZ, replays BIGINT
+) VOLATILE {as_owner} LANGUAGE sql AS $$
     WITH due AS MATERIALIZED (
         SELECT m.id, m.peer, m.attempts, m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END AS lapses
         FROM {schema}.received AS m
@@ -124,26 +123,26 @@ CREATE OR REPLACE FUNCTION {schema}.take(n BIGINT DEFAULT 1) RETURNS TABLE (
         FROM judged AS u, alone
         WHERE {same} AND (u.dead OR alone.place IS NULL OR u.place = alone.place)
         RETURNING m.lease, m.peer, m.id, m.message_type, m.payload, m.metadata, m.order_key, m.attempts, m.expires_at,
-            m.due_at, u.suspect, u.place
+            m.due_at, m.inception_datum, m.replays, u.suspect, u.place
     )
     SELECT t.lease::TEXT || ':' || t.peer || ':' || t.id, t.peer, t.id, t.message_type, t.payload,
         coalesce(t.metadata, '{}')::JSONB, t.order_key, t.attempts + CASE WHEN t.suspect THEN 0 ELSE 1 END,
-        t.expires_at, t.due_at
+        t.expires_at, t.due_at, 'posting:' || t.peer || ':' || t.id, t.inception_datum, t.replays
     FROM taken AS t WHERE t.lease IS NOT NULL ORDER BY t.place
 $$;
 
-CREATE OR REPLACE FUNCTION {schema}.renew(receipt TEXT) RETURNS TIMESTAMPTZ VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.renew(receipt TEXT) RETURNS TIMESTAMPTZ VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 DECLARE
-    ends_at TIMESTAMPTZ;
+    new_end TIMESTAMPTZ;
 BEGIN
-    UPDATE {schema}.received AS m
-    SET due_at = clock_timestamp() + (SELECT p.lease FROM {schema}.participant AS p WHERE p.one)
-    WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
-    RETURNING m.due_at INTO ends_at;
-    IF ends_at IS NULL THEN
+    INSERT INTO {schema}.renewals (lease, ends_at)
+    SELECT m.lease, clock_timestamp() + p.lease FROM {schema}.received AS m, {schema}.participant AS p
+    WHERE p.one AND {receipt_holds}
+    ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
+    IF new_end IS NULL THEN
         RETURN {schema}.lease_lost()::TIMESTAMPTZ;
     END IF;
-    RETURN ends_at;
+    RETURN new_end;
 END
 $$;
 
@@ -163,7 +162,7 @@ BEGIN
         attempts = m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END,
         step = 'PUBLISH', due_at = moment, lease = NULL, deadline = NULL, last_error = NULL,
         trail = {schema}.noted(m.trail, {schema}.entry(moment, '{me}', 'handled', verdict))
-    WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
+    WHERE {receipt_holds}
     RETURNING m.processing INTO stored;
     IF stored IS NULL THEN
         RETURN {schema}.lease_lost();
@@ -173,28 +172,28 @@ END
 $$;
 
 CREATE OR REPLACE FUNCTION {schema}.settle(receipt TEXT, ok BOOLEAN, result BYTEA)
-RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_verdict(receipt, ok, result);
 END
 $$;
 
 CREATE OR REPLACE FUNCTION {schema}.settle(receipt TEXT, ok BOOLEAN, result TEXT DEFAULT NULL)
-RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_verdict(receipt, ok, convert_to(result, 'UTF8'));
 END
 $$;
 
 CREATE OR REPLACE FUNCTION {schema}.settle(receipt TEXT, ok BOOLEAN, result JSONB)
-RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_verdict(receipt, ok, convert_to(result::TEXT, 'UTF8'));
 END
 $$;
 
 -- Returns the new `delivery`, or NULL if the lease has passed to another: then there is nothing left to fail.
-CREATE OR REPLACE FUNCTION {schema}.fail(receipt TEXT, error TEXT) RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.fail(receipt TEXT, error TEXT) RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
 DECLARE
     cause TEXT := coalesce({schema}.one_line(error, 1000), 'the worker gave no cause');
     moment TIMESTAMPTZ := clock_timestamp();
@@ -204,7 +203,7 @@ DECLARE
 BEGIN
     SELECT m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END INTO tried
     FROM {schema}.received AS m
-    WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
+    WHERE {receipt_holds}
     FOR UPDATE;
     IF tried IS NULL THEN
         RETURN NULL;
@@ -221,7 +220,7 @@ BEGIN
         deadline = CASE WHEN dead THEN NULL WHEN m.deadline <= retry_at THEN moment ELSE m.deadline END,
         trail = {schema}.noted(m.trail, {schema}.entry(
             moment, '{me}', CASE WHEN dead THEN 'dead_letter' ELSE 'failed' END, {schema}.one_line(cause, 400)))
-    WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt;
+    WHERE {receipt_holds};
     RETURN CASE WHEN dead THEN 'DEAD_LETTER' ELSE 'FAILED' END;
 END
 $$;
@@ -239,19 +238,3 @@ REVOKE EXECUTE ON FUNCTION
     {schema}.settle(TEXT, BOOLEAN, JSONB),
     {schema}.fail(TEXT, TEXT)
 FROM PUBLIC;
-
--- The caller's search_path must not choose what runs with the owner's rights. The planner settings keep a plan that
--- was made on an empty table from scanning a full one.
--- PostgreSQL only
-DO $$
-DECLARE
-    signature REGPROCEDURE;
-BEGIN
-    FOR signature IN SELECT oid FROM pg_proc WHERE pronamespace = '{schema}'::REGNAMESPACE AND prosecdef
-        AND proname IN ('post', 'cancel', 'take', 'renew', 'settle', 'fail')
-    LOOP
-        EXECUTE format('ALTER FUNCTION %s SET search_path = pg_catalog, pg_temp SET enable_seqscan = off '
-            'SET enable_bitmapscan = off SET enable_sort = off SET jit = off', signature);
-    END LOOP;
-END
-$$;

@@ -19,7 +19,7 @@ fn copy(from: &Path, to: &Path) {
 async fn a_wiped_broker_is_rebuilt_and_everything_settles_on_default_settings() {
     let mut world = World::new().await;
     let (shop, bank) = world.shop_and_bank().await;
-    let stock = |party: &Party| Config::new(&party.name, &party.url).nats(&*party.nats_url);
+    let stock = |party: &Party| Config::new(&party.name, &party.url).nats(&party.nats_url);
     let (producer, relay) = shop.produce_with(stock(&shop)).await;
     let _consumer = bank.consume_with(stock(&bank), apply).await;
     // The postings to the mall wait in the broker. Those to the bank are at every stage.

@@ -40,6 +40,7 @@ async fn an_instance_refuses_another_participants_schema_and_a_missing_one_if_to
     let world = World::new().await;
     let shop = world.party("shop").await;
     shop.run(&["producer", "--no-migrate"]).await.fails_with("run `postack migrate");
+    shop.run(&["post", "bank", "x", "--no-migrate"]).await.fails_with("run `postack migrate");
     assert_eq!(shop.run(&["migrate", "--json"]).await.json(), json!({"participant": "shop"}));
     shop.run(&["producer", "--participant", "bank"]).await.fails_with("belongs to shop, not to bank");
 }

@@ -52,9 +52,7 @@ async fn replaying_settled_postings_catches_up_a_consumer_that_was_restored_from
     )
     .await;
     let admin = shop.admin().await;
-    eventually("the replay is answered", async || {
-        admin.count_prunable(postack::Side::Outbox, Duration::ZERO).await.unwrap() == 2
-    })
-    .await;
+    eventually("the replay is answered", async || admin.count_prunable(&postack::Filter::all()).await.unwrap() == 2)
+        .await;
     assert_eq!(shop.count("postack.issues").await, 0);
 }

@@ -3,7 +3,12 @@
 use std::sync::{Arc, Mutex};
 
 use axum::{Router, body::Bytes, routing::post};
+use opentelemetry::trace::{TraceContextExt, TracerProvider};
+use opentelemetry_sdk::{propagation::TraceContextPropagator, trace::SdkTracerProvider};
 use postack_tests::prelude::*;
+use tracing::Instrument;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+use tracing_subscriber::{layer::SubscriberExt, util::SubscriberInitExt};
 
 use crate::Listening;
 
@@ -40,4 +45,21 @@ async fn the_spans_of_both_handlers_join_the_trace_of_the_request() {
         let is_exported = || exports.lock().unwrap().iter().any(|body| parts.iter().all(|part| holds(body, part)));
         eventually(span, async || is_exported()).await;
     }
+}
+
+#[tokio::test]
+async fn the_library_puts_the_current_span_into_a_posting_that_names_none() {
+    opentelemetry::global::set_text_map_propagator(TraceContextPropagator::new());
+    let shop = World::new().await.party("shop").await;
+    let (producer, tracer) = (shop.producer().await, SdkTracerProvider::builder().build().tracer("shop"));
+    let _tracing =
+        tracing_subscriber::registry().with(tracing_opentelemetry::layer().with_tracer(tracer)).set_default();
+    let span = tracing::info_span!("checkout");
+    let trace = span.context().span().span_context().trace_id();
+
+    let postings = [Posting::to("bank").id("a"), Posting::to("bank").id("b").metadata("traceparent", "00-given")];
+    producer.send_many(postings).instrument(span).await.unwrap();
+
+    let carried = "SELECT split_part(metadata ->> 'traceparent', '-', 2) FROM postack.outbox ORDER BY id";
+    assert_eq!(shop.rows(carried).await, [trace.to_string().as_str(), "given"]);
 }

@@ -7,6 +7,7 @@ mod leases;
 mod odd_bytes;
 mod outages;
 mod poison;
+mod races;
 mod shutdown;
 mod wake_ups;
 

@@ -110,3 +110,18 @@ async fn an_issue_is_listed_shown_with_its_bytes_and_resolved_but_not_from_anoth
     get(&api, "/v1/issues/0").await.is(404);
     post(&api, "/v1/issues/0/resolve").await.is(404);
 }
+
+#[tokio::test]
+async fn an_action_on_an_id_that_two_producers_used_is_refused() {
+    let world = World::new().await;
+    let (bank, wire) = (world.party("bank").await, world.wire().await);
+    let api = Api::start(&bank, &["consumer", "--handler", "exec:false", "--max-attempts", "1"]).await;
+    for producer in ["shop", "mall"] {
+        wire.send(&format!("POSTINGS.bank.{producer}"), &posting(producer, "bank", "a")).await;
+    }
+    bank.until_count(DEAD, 2).await;
+
+    post(&api, "/v1/messages/reject?id=a").await.refuses(409, "ambiguous");
+    assert_eq!(post(&api, "/v1/messages/reject?id=a&peer=mall").await.is(200)["count"], 1);
+    assert_eq!(bank.rows(&format!("SELECT producer FROM {DEAD}")).await, ["shop"]);
+}

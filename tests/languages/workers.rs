@@ -27,8 +27,9 @@ async fn take_hands_out_the_whole_posting_once_and_renew_extends_its_lease() {
     it.bank.until_count("postack.inbox", 1).await;
     it.bank.execute("CREATE TABLE taken AS SELECT * FROM postack.take(5)").await;
     let fields = "SELECT producer, id, type, payload, metadata, key, attempt, expires_at = '2999-01-01Z',
-        lease_ends_at - now() BETWEEN '9 minutes' AND '10 minutes' FROM taken";
-    assert_eq!(it.bank.rows(fields).await, [r#"shop|a:b:é|charge|\x00ff|{"x": "y"}|k|1|t|t"#]);
+        lease_ends_at - now() BETWEEN '9 minutes' AND '10 minutes', idempotency_key, inception_datum < now(), replays
+        FROM taken";
+    assert_eq!(it.bank.rows(fields).await, [r#"shop|a:b:é|charge|\x00ff|{"x": "y"}|k|1|t|t|posting:shop:a:b:é|t|0"#]);
     assert_eq!(it.bank.rows("SELECT delivery FROM postack.inbox").await, ["CLAIMED"]);
     assert_eq!(it.bank.count("postack.take(5)").await, 0);
     assert_eq!(it.bank.rows("SELECT postack.renew(receipt) > lease_ends_at FROM taken").await, ["t"]);
@@ -173,4 +174,31 @@ async fn bad_receipts_and_arguments_change_nothing() {
     it.bank.execute(&format!(r#"SELECT postack.fail('{}', repeat(E'é"\n', 5000))"#, it.take().await)).await;
     let cause = "SELECT last_error = left(repeat('é\" ', 400), 1000), audit -> -1 ->> 'action' FROM postack.inbox";
     assert_eq!(it.bank.rows(cause).await, ["t|failed"]);
+}
+
+#[tokio::test]
+async fn a_renewed_lease_outlasts_its_term_and_spares_a_serializable_transaction() {
+    let it = Pulling::start(&["--lease", "3s"]).await;
+    it.deliver("a").await;
+    let (receipt, worker) = (it.take().await, it.bank.connect().await);
+    worker.batch_execute("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT 1").await.unwrap();
+    let renew = format!("SELECT postack.renew('{receipt}')::TEXT");
+    let first_end: String = it.bank.scalar(&renew).await;
+    it.bank.until(&format!("SELECT now() > '{first_end}' FROM postack.renew('{receipt}')")).await;
+    assert_eq!(it.bank.count("postack.take()").await, 0);
+    worker.batch_execute(&format!("{}; COMMIT", apply_sql(&receipt, "a"))).await.unwrap();
+    it.shop.assert_settled_once(&it.bank, 1).await;
+    it.bank.until_count("postack.renewals", 0).await;
+}
+
+#[tokio::test]
+async fn an_answer_that_the_broker_could_not_carry_is_refused_before_the_commit() {
+    let it = Pulling::start(&["--lease", "10m", "--max-payload", "4MiB"]).await;
+    it.deliver("a").await;
+    let receipt = it.take().await;
+    it.bank.until("SELECT max_answer < 1048576 FROM postack.participant").await;
+    let settle = |bytes: usize| format!("SELECT postack.settle('{receipt}', true, repeat('x', {bytes}))");
+    assert_eq!(it.bank.refusal(&settle(2 << 20)).await, "54000");
+    it.bank.execute(&settle(600 << 10)).await;
+    it.shop.until_rows(VERDICTS, &["a|OK"]).await;
 }

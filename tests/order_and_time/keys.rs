@@ -109,3 +109,43 @@ async fn a_scheduled_posting_is_not_published_early_and_keeps_its_place_under_it
     let backlog = &shop.admin().await.overview().await.unwrap().peers[0];
     assert_eq!((backlog.pending, backlog.scheduled), (0, 1));
 }
+
+#[tokio::test]
+async fn a_cancel_that_is_not_committed_holds_up_its_own_key_and_no_other() {
+    let world = World::new().await;
+    let ((shop, bank), gate) = (world.shop_and_bank().await, Gate::default());
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.consume(gate.clone()));
+    producer.send_many([keyed("a", "a1"), keyed("a", "a2"), keyed("a", "a3")]).await.unwrap();
+    gate.until_calls(1).await;
+    shop.until_count("postack.sent WHERE turn = 'WAITING'", 2).await;
+    let undecided = shop.connect().await;
+    undecided.batch_execute("BEGIN; SELECT postack.cancel('a2')").await.unwrap();
+    gate.open();
+    shop.verdict(&producer, "a1").await;
+
+    producer.send(keyed("b", "b1")).await.unwrap();
+    shop.verdict(&producer, "b1").await;
+    undecided.batch_execute("ROLLBACK").await.unwrap();
+    shop.assert_settled_once(&bank, 4).await;
+    assert_eq!(bank.rows(ORDER).await, ["a1", "b1", "a2", "a3"]);
+}
+
+#[tokio::test]
+async fn settled_postings_are_replayed_to_a_restored_consumer_in_their_keys_order() {
+    let world = World::new().await;
+    let Pair { shop, bank, producer, relay: _relay, consumer } = world.pair().await;
+    let ids: Vec<_> = (0..12).map(|n| (999 - n).to_string()).collect();
+    // Each fails at first, so that the next would overtake it if it could.
+    producer.send_many(ids.iter().map(|id| keyed("k", id).payload("fail 1"))).await.unwrap();
+    shop.assert_settled_once(&bank, ids.len()).await;
+    consumer.shutdown().await;
+    let restored = world.party("bank").await;
+    let _consumer = restored.consume(apply).await;
+
+    let everything = Filter::all().since(std::time::SystemTime::UNIX_EPOCH);
+    assert_eq!(Admin::from(&producer).act(Action::Replay, &everything, "").await.unwrap(), 12);
+    producer.send(keyed("k", "new")).await.unwrap();
+
+    shop.assert_settled_once(&restored, 13).await;
+    assert_eq!(restored.rows(ORDER).await, [ids, vec!["new".into()]].concat());
+}

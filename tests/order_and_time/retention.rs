@@ -8,12 +8,12 @@ async fn a_replay_that_outlives_its_inbox_row_is_answered_and_has_no_second_effe
     let posting = || Posting::to("bank").id("a").message_type("t").key("k").payload("reject");
     producer.send(posting()).await.unwrap();
     shop.assert_settled_once(&bank, 1).await;
-    assert_eq!(bank.admin().await.prune(Side::Inbox, Duration::ZERO, None).await.unwrap(), 1);
+    assert_eq!(bank.admin().await.prune(&Filter::all().side(Side::Inbox)).await.unwrap(), 1);
     assert_eq!(bank.count("postack.inbox").await, 0);
 
     let admin = Admin::from(&relay);
     assert_eq!(admin.act(Action::Replay, &Filter::all().id("a".parse().unwrap()), "").await.unwrap(), 1);
-    eventually("the replay is answered", async || admin.prune(Side::Outbox, Duration::ZERO, None).await.unwrap() == 1)
+    eventually("the replay is answered", async || admin.prune(&Filter::all().side(Side::Outbox)).await.unwrap() == 1)
         .await;
 
     // Now the producer has forgotten it too, and posts it afresh.
@@ -87,4 +87,31 @@ async fn prune_counts_first_and_archives_before_it_removes() {
         [400; 3]
     );
     assert_eq!((lines.len(), shop.count("postack.outbox").await), (1200, 0));
+}
+
+#[tokio::test]
+async fn prune_takes_ids_or_a_filter_and_never_a_filter_alone() {
+    let world = World::new().await;
+    let Pair { shop, bank, producer, relay: _relay, consumer: _consumer } = world.pair().await;
+    let postings =
+        [("a", "beat", ""), ("b", "beat", "reject"), ("c", "order", "reject"), ("d", "order", ""), ("e", "order", "")];
+    let posting = |(id, kind, payload)| Posting::to("bank").id(id).message_type(kind).payload(payload);
+    producer.send_many(postings.map(posting)).await.unwrap();
+    shop.assert_settled_once(&bank, 5).await;
+    producer.send(Posting::to("absent").id("pending").message_type("beat")).await.unwrap();
+
+    assert_eq!(shop.run(&["prune", "--type", "beat"]).await.code, 2);
+    shop.run(&["prune", "d", "unknown"]).await.fails_with("no such message");
+    assert_eq!(Admin::from(&producer).prune(&Filter::all().ids([])).await.unwrap(), 0);
+    for (arguments, count, left) in [
+        (&["--all", "--status", "pending"][..], 0, "a b c d e pending"),
+        (&["--older-than", "0s", "--type", "beat"], 2, "c d e pending"),
+        (&["--all", "--status", "rejected"], 1, "d e pending"),
+        (&["d", "pending"], 1, "e pending"),
+    ] {
+        for dry_run in [&["--dry-run"][..], &[]] {
+            assert_eq!(shop.run(&[&["prune", "--json"], arguments, dry_run].concat()).await.json()["count"], count);
+        }
+        assert_eq!(shop.rows("SELECT id FROM postack.outbox ORDER BY id").await.join(" "), left);
+    }
 }

@@ -5,7 +5,7 @@
 
 use std::time::SystemTime;
 
-use postack::Side;
+use postack::Filter;
 use postack_tests::prelude::*;
 
 const FILL: i64 = 60_000;
@@ -92,7 +92,7 @@ async fn rows_read_by(batch: usize, rows_at_first: bool) -> [i64; 2] {
             wire.until_drained("POSTINGS").await;
         }
         wire.until_drained("RESULTS").await;
-        assert!(Admin::from(&consumer).prune(Side::Inbox, Duration::ZERO, None).await.unwrap() >= POSTINGS as u64);
+        assert!(Admin::from(&consumer).prune(&Filter::all()).await.unwrap() >= POSTINGS as u64);
         tokio::join!(relay.shutdown(), consumer.shutdown());
     }
     [rows_read(&shop).await, rows_read(&bank).await]

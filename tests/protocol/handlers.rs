@@ -92,6 +92,24 @@ async fn payload_that_does_not_fit_is_rejected_without_the_handlers_writes() {
 }
 
 #[tokio::test]
+async fn any_kind_of_error_can_be_returned_and_a_bad_payload_is_found_among_its_causes() {
+    async fn fails(_: &Transaction<'_>, posting: &Message) -> Result<Verdict, HandlerError> {
+        match posting.id().as_str() {
+            "boxed" => Err(Box::<dyn std::error::Error + Send + Sync>::from("in a box"))?,
+            "text" => Err("just text")?,
+            _ => Ok(Verdict::ok_json(&anyhow::Context::context(posting.json::<u32>(), "no amount")?)?),
+        }
+    }
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    let (producer, _relay) = shop.produce().await;
+    let _consumer = bank.consume_with(bank.config().max_attempts(1), fails).await;
+    producer.send_many(["boxed", "text", "wrapped"].map(|id| order(id, "x"))).await.unwrap();
+    let outcomes = "SELECT coalesce(reason, last_error) FROM postack.inbox ORDER BY id";
+    bank.until_rows(outcomes, &["in a box", "just text", "bad_payload"]).await;
+}
+
+#[tokio::test]
 async fn sql_function_takes_and_answers_bytea_text_and_jsonb() {
     let world = World::new().await;
     let (shop, bank) = world.shop_and_bank().await;

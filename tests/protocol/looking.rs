@@ -37,8 +37,8 @@ async fn issue_stays_open_until_it_is_resolved() {
     wire.publish(POSTINGS, "two").await;
     wire.until_drained("POSTINGS").await;
     assert_eq!(admin.overview().await.unwrap().open_issues, 2);
-    admin.resolve(admin.issues(false, None, 10).await.unwrap()[0].id, "a typo").await.unwrap();
+    admin.resolve(admin.issues(&postack::IssueFilter::open(), 10).await.unwrap()[0].id, "a typo").await.unwrap();
     assert_eq!(admin.resolve_all("noise").await.unwrap(), 1);
-    assert!(admin.issues(false, None, 10).await.unwrap().is_empty());
+    assert!(admin.issues(&postack::IssueFilter::open(), 10).await.unwrap().is_empty());
     assert_eq!(bank.rows("SELECT resolution FROM postack.issues ORDER BY 1").await, ["a typo", "noise"]);
 }

@@ -21,7 +21,7 @@ async fn schema_of_another_participant_is_refused() {
     let world = World::new().await;
     let shop = world.party("shop").await;
     shop.producer().await;
-    let config = || Config::new("bank", &shop.url).nats(&*shop.nats_url);
+    let config = || Config::new("bank", &shop.url).nats(&shop.nats_url);
     let consumer = Consumer::new(config()).handler(apply).start().await;
     for error in [Producer::connect(config()).await.unwrap_err(), consumer.unwrap_err()] {
         assert_eq!(error.kind(), ErrorKind::Schema);

@@ -4,5 +4,6 @@ mod broker_auth;
 mod broker_tls;
 mod configurations;
 mod database_tls;
+mod handler_tls;
 mod permissions;
 mod support;

@@ -2,10 +2,8 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use postack::{
-    deadpool_postgres::{Manager, Pool},
-    tokio_postgres::{self, Client, NoTls},
-};
+use deadpool_postgres::{Manager, Pool};
+use postack::tokio_postgres::{self, Client, NoTls};
 use postack_testkit::{PgBouncer, Postgres};
 use tokio::sync::OnceCell;
 

@@ -49,7 +49,7 @@ impl Party {
     pub fn config(&self) -> Config {
         Config::new(&self.name, &self.url)
             .schema(&self.schema)
-            .nats(&*self.nats_url)
+            .nats(&self.nats_url)
             .lease(Duration::from_secs(3))
             .poll_interval(Duration::from_millis(10))
             .retry_base(Duration::from_millis(10))

@@ -6,16 +6,14 @@ use postack_model::{
     Envelope, IssueKind, Kind, NewIssue, Result,
     decide::{self, OnDuplicate},
 };
+use postack_store::Store;
 
 use crate::record::{Inbox, key};
 
 impl Inbox {
-    /// Stored answers are loaded to be sent again, and each may be as large as a payload.
-    const LOADED_AT_ONCE: usize = 64;
-
     pub(crate) async fn answer_duplicates(&self, duplicates: &[Envelope]) -> Result<Vec<NewIssue>> {
         let mut issues = Vec::new();
-        for chunk in duplicates.chunks(Self::LOADED_AT_ONCE) {
+        for chunk in duplicates.chunks(Store::LOADED_AT_ONCE) {
             let received = self.context.store.load_received(chunk).await?;
             let (mut answers, mut replays) = (Vec::new(), HashMap::new());
             for (posting, first) in chunk.iter().filter_map(|posting| Some((posting, received.get(&key(posting))?))) {

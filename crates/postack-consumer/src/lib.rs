@@ -3,7 +3,7 @@
 //! | Step | File |
 //! |---|---|
 //! | 1. Record | `record.rs` |
-//! | 2, 3 and 5. Handle, publish the result, and resume both | `handle.rs` |
+//! | 2, 3 and 5. Handle, publish the result, and resume both | `handle.rs`, and `workers.rs` for those in other processes |
 //! | 4. Answer a duplicate | `duplicates.rs` |
 //!
 //! Applications depend on `postack`; this crate makes no promise of its own between versions.
@@ -11,6 +11,7 @@
 mod duplicates;
 mod handle;
 mod record;
+mod workers;
 
 use std::fmt;
 
@@ -69,6 +70,9 @@ impl Consumer {
 
 async fn start(node: Node, routes: Routes) -> Result<Instance> {
     let context = Context::new(node, Side::Inbox).await?;
+    if routes.is_empty() {
+        workers::start(&context);
+    }
     let (desk, publisher) = handle::start(&context, routes);
     Intake::start(&context, record::Inbox { context: context.clone(), desk: desk.clone(), publisher });
     Ok(Instance::start(context, desk))

@@ -50,16 +50,16 @@ macro_rules! setters {
 impl Config {
     /// The participant `name`, whose database is at `database_url`: a URL or `key=value` string as libpq reads it.
     pub fn new(name: impl Into<String>, database_url: impl Into<String>) -> Self {
-        Self { participant: Some(name.into()), ..Self::existing(database_url) }
+        Self { participant: Some(name.into()), migrate: true, ..Self::existing(database_url) }
     }
 
-    /// Whichever participant the schema at `database_url` belongs to.
+    /// Whichever participant the schema at `database_url` belongs to. By default it leaves that schema as it is.
     pub fn existing(database_url: impl Into<String>) -> Self {
         Self {
             participant: None,
             database_url: database_url.into(),
             schema: "postack".into(),
-            migrate: true,
+            migrate: false,
             max_payload: None,
             nats: Nats::default(),
             streams: Provision::default(),
@@ -102,7 +102,8 @@ impl Config {
     }
 
     setters! {
-        /// Whether to create or upgrade the schema on connecting. Default: yes.
+        /// Whether to create or upgrade the schema on connecting. Default: yes with [`new`](Self::new), no with
+        /// [`existing`](Self::existing).
         migrate: bool;
         /// The size of the streams, if an instance finds them missing.
         streams: Provision;
@@ -219,7 +220,7 @@ impl Nats {
     }
 
     /// Creates or updates both streams, and gives each participant its two durables. Instances create what is missing
-    /// themselves, unless their broker user may not: this is for the administrator's.
+    /// themselves, unless their broker user may not: this is for the administrator's. Each call to the broker may take 10 s.
     pub async fn provision(&self, participants: &[postack_model::Participant], streams: &Provision) -> Result<()> {
         self.as_administrator().await?.provision(participants, streams).await
     }
@@ -237,6 +238,12 @@ impl Nats {
 
 impl From<&str> for Nats {
     fn from(urls: &str) -> Self {
+        Self::new(urls)
+    }
+}
+
+impl From<&String> for Nats {
+    fn from(urls: &String) -> Self {
         Self::new(urls)
     }
 }

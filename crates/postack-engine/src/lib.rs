@@ -26,7 +26,7 @@ pub use crew::{Crew, Loop, Round};
 pub use handle::{Answer, BatchHandler, Desk, Handler, HandlerError, Handling, Routes, Transaction, describe};
 pub use instance::Instance;
 pub use intake::{Inlet, Intake};
-pub use post::{InTransaction, Receipt};
+pub use post::Receipt;
 pub use publish::Publisher;
 pub use retention::{Archive, prune};
 pub use stats::{Counter, Stats};

@@ -5,7 +5,7 @@ use std::time::Instant;
 use postack_model::{Envelope, Error, ErrorKind, MessageId, Posting, Result, Side, Trail};
 use postack_store::{Lease, MessageKey};
 
-use crate::{Node, Transaction, Wake, publish::Outgoing, trace};
+use crate::{Node, Wake, publish::Outgoing, trace};
 
 /// Shows that a posting was recorded, if its transaction commits.
 #[derive(Clone, Debug)]
@@ -13,30 +13,6 @@ pub struct Receipt {
     id: MessageId,
     recorded: Instant,
     committed: bool,
-}
-
-/// An open transaction to post in: one of tokio-postgres, of deadpool-postgres, or a handler's.
-pub trait InTransaction: Sync {
-    /// The driver's transaction.
-    fn driver(&self) -> &tokio_postgres::Transaction<'_>;
-}
-
-impl InTransaction for tokio_postgres::Transaction<'_> {
-    fn driver(&self) -> &tokio_postgres::Transaction<'_> {
-        self
-    }
-}
-
-impl InTransaction for deadpool_postgres::Transaction<'_> {
-    fn driver(&self) -> &tokio_postgres::Transaction<'_> {
-        self
-    }
-}
-
-impl InTransaction for Transaction<'_> {
-    fn driver(&self) -> &tokio_postgres::Transaction<'_> {
-        self
-    }
 }
 
 impl Receipt {

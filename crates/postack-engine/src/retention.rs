@@ -5,11 +5,14 @@ use std::{
     io::{self, Read, Seek, SeekFrom, Write},
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
-use postack_model::{Error, ErrorKind, Processing, Result, Side, Timestamp};
-use postack_store::{Store, operator::Record};
+use postack_model::{Error, ErrorKind, Result};
+use postack_store::{
+    Store,
+    operator::{Filter, Record},
+};
 
 /// A file of JSON lines that messages are written to before they are pruned.
 pub struct Archive {
@@ -17,25 +20,19 @@ pub struct Archive {
     file: Arc<File>,
 }
 
-/// Prunes `side`'s finished messages whose verdict is older than `age`, and returns how many.
-pub async fn prune(store: &Store, side: Side, age: Duration, archive: Option<&Archive>) -> Result<u64> {
-    let (until, mut count) = (store.now().await? - age, 0);
-    for verdict in [Processing::Ok, Processing::Rejected] {
-        let mut from = Timestamp::MIN;
-        loop {
-            let began = Instant::now();
-            let (keys, times): (Vec<_>, Vec<_>) = store.prunable(side, verdict, from..until).await?.into_iter().unzip();
-            let Some(&last) = times.iter().max() else { break };
-            if let Some(archive) = archive {
-                archive.append(&store.records(side, keys.clone()).await?).await?;
-            }
-            count += store.prune(side, keys).await?;
-            from = last;
-            // Leaves the database to others for half of the time.
-            tokio::time::sleep(began.elapsed()).await;
+/// Prunes the matches that are finished, and returns how many.
+pub async fn prune(store: &Store, filter: &Filter, archive: Option<&Archive>) -> Result<u64> {
+    let (mut pruning, mut count) = (store.pruning(filter).await?, 0);
+    loop {
+        let began = Instant::now();
+        let Some((side, keys)) = pruning.next_batch().await? else { return Ok(count) };
+        if let Some(archive) = archive {
+            archive.append(&store.records(side, keys.clone()).await?).await?;
         }
+        count += store.prune(side, keys).await?;
+        // Leaves the database to others for half of the time.
+        tokio::time::sleep(began.elapsed()).await;
     }
-    Ok(count)
 }
 
 impl Archive {

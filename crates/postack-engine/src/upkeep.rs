@@ -7,6 +7,7 @@ use std::{
 
 use postack_broker::Caretaker;
 use postack_model::{Kind, Result};
+use postack_store::operator::Filter;
 
 use crate::{Context, Counter, Desk, Loop, Round, Wake, context::role, prune};
 
@@ -47,7 +48,7 @@ impl Loop for Heartbeat {
         let leases: Vec<_> = grants.iter().map(|grant| grant.lease).collect();
         context.store.beat(&context.id, role(context.side), &self.host, &leases, context.config.lease).await?;
         grants.iter().for_each(|grant| grant.renewed(began + context.config.lease));
-        context.store.set_max_payload(None).await?;
+        context.store.read_max_payload().await?;
         Ok(Round::Done)
     }
 
@@ -119,7 +120,7 @@ impl Loop for Retention {
 
     /// Each batch stands alone, so shutdown need not wait for the rest.
     async fn ready(&mut self) -> Result<()> {
-        prune(&self.context.store, self.context.side, self.age, None).await.map(drop)
+        prune(&self.context.store, &Filter::all().side(self.context.side).older_than(self.age), None).await.map(drop)
     }
 
     async fn round(&mut self) -> Result<Round> {

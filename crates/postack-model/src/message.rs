@@ -14,8 +14,8 @@ pub struct Message {
 
 /// A payload that is not what the handler declared.
 ///
-/// A consumer's handler that returns this error is rolled back and not retried: the posting is `REJECTED` as
-/// `bad_payload`.
+/// A consumer's handler that returns this error, or one that has it as a `source`, is rolled back and not retried: the
+/// posting is `REJECTED` as `bad_payload`.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the payload does not fit: {0}")]
 pub struct BadPayload(String);
@@ -105,8 +105,20 @@ impl Message {
         format!("{kind}:{}:{}", self.producer(), self.id())
     }
 
+    /// The same message at another attempt, for a test.
+    #[must_use]
+    pub fn with_attempt(self, attempt: u32) -> Self {
+        Self { attempt, ..self }
+    }
+
+    /// The same message as a result handler would get it, for a test.
+    #[must_use]
+    pub fn with_verdict(self, verdict: Verdict) -> Self {
+        Self { verdict: Some(verdict), ..self }
+    }
+
     #[doc(hidden)]
-    pub fn new(posting: Envelope, attempt: u32, verdict: Option<Verdict>) -> Self {
+    pub fn from_parts(posting: Envelope, attempt: u32, verdict: Option<Verdict>) -> Self {
         Self { posting, attempt, verdict }
     }
 

@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr, sync::Arc};
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
 use crate::{limits, text::one_line};
 
@@ -83,6 +83,12 @@ macro_rules! reads_as_text {
                 serializer.serialize_str(&self.0)
             }
         }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(Error::custom)
+            }
+        }
     )*};
 }
 
@@ -98,6 +104,12 @@ mod tests {
             assert!(name.parse::<Participant>().is_err(), "{name}");
         }
         assert!("x".repeat(63).parse::<Participant>().is_ok());
+    }
+
+    #[test]
+    fn a_name_that_is_deserialized_is_checked() {
+        assert_eq!(serde_json::from_str::<Participant>(r#""shop""#).unwrap().as_str(), "shop");
+        assert!(serde_json::from_str::<Participant>(r#""a.b""#).is_err());
     }
 
     #[test]

@@ -3,7 +3,8 @@
 use serde::Serialize;
 
 use crate::{
-    Envelope, Invalid, MessageId, Metadata, Participant, Timestamp, envelope::check_metadata, names::check_label,
+    Envelope, Invalid, Message, MessageId, Metadata, Participant, Timestamp, envelope::check_metadata,
+    names::check_label,
 };
 
 /// A request for a consumer. It is checked when it is posted.
@@ -74,6 +75,23 @@ impl Posting {
     /// It is `REJECTED` as `expired` unless its handler begins before `time`, by the consumer's database.
     pub fn expires_at(self, time: impl Into<Timestamp>) -> Self {
         Self { expires_at: Some(time.into()), ..self }
+    }
+
+    /// The message that a handler would get if `producer` posted this. It lets a test call a handler's logic without
+    /// any server.
+    ///
+    /// ```
+    /// # use postack_model::{Posting, Verdict};
+    /// let posting = Posting::to("bank").id("order-17").json(&60)?.into_message("shop")?;
+    /// assert_eq!((posting.json::<i64>()?, posting.attempt()), (60, 1));
+    ///
+    /// let result = posting.with_verdict(Verdict::ok_json(&["charged"])?).with_attempt(2);
+    /// assert_eq!((result.idempotency_key().as_str(), result.attempt()), ("result:shop:order-17", 2));
+    /// assert_eq!(result.verdict(), Some(&Verdict::ok(r#"["charged"]"#)));
+    /// # Ok::<_, Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn into_message(self, producer: &str) -> Result<Message, Invalid> {
+        Ok(Message::from_parts(self.seal(&producer.parse()?)?, 1, None))
     }
 
     /// Checks the posting, and gives it an id and a digest.

@@ -45,6 +45,16 @@ impl Verdict {
         Self { ok: false, ..Self::ok(answer) }
     }
 
+    /// Accepts the posting, with an answer written as JSON.
+    pub fn ok_json(answer: &impl Serialize) -> Result<Self, serde_json::Error> {
+        serde_json::to_vec(answer).map(Self::ok)
+    }
+
+    /// Refuses the posting for good, with an answer written as JSON.
+    pub fn rejected_json(answer: &impl Serialize) -> Result<Self, serde_json::Error> {
+        serde_json::to_vec(answer).map(Self::rejected)
+    }
+
     /// Whether it is OK.
     pub fn is_ok(&self) -> bool {
         self.ok

@@ -10,7 +10,10 @@ use postack_model::{
     Envelope, Kind, MessageId, NewIssue, Processing, Result, Trail,
     decide::{self, OnResult},
 };
-use postack_store::results::{Change, Changed};
+use postack_store::{
+    Store,
+    results::{Change, Changed},
+};
 
 use crate::verdicts::Verdicts;
 
@@ -30,7 +33,7 @@ impl Inlet for Results {
             let (first, later): (Vec<_>, Vec<_>) =
                 results.into_iter().partition(|result| seen.insert(result.id.clone()));
             let unusual = self.settle_usual(&first).await?;
-            for chunk in unusual.chunks(Self::LOADED_AT_ONCE) {
+            for chunk in unusual.chunks(Store::LOADED_AT_ONCE) {
                 let mut rest = chunk.to_vec();
                 while !rest.is_empty() {
                     rest = self.judge(&rest, &mut issues).await?;
@@ -43,9 +46,6 @@ impl Inlet for Results {
 }
 
 impl Results {
-    /// Stored answers are loaded to be compared, and each may be as large as a payload.
-    const LOADED_AT_ONCE: usize = 64;
-
     /// Stores the verdicts that are the first word on their posting, without loading anything. Returns the other results.
     async fn settle_usual<'a>(&self, results: &'a [Envelope]) -> Result<Vec<&'a Envelope>> {
         let all: Vec<_> = results.iter().collect();
@@ -82,7 +82,7 @@ impl Results {
         let mut again = self.follow_up(&results_of(&settle), store.settle(settle).await?, true).await?;
         again.extend(self.follow_up(&results_of(&note), store.note_results(note).await?, false).await?);
         // Last, because a confirmed posting can be pruned at once.
-        store.confirm(&confirm).await?;
+        self.follow_up(&confirm, store.confirm(&confirm).await?, false).await?;
         Ok(again)
     }
 

@@ -26,8 +26,8 @@ pub struct Received {
 }
 
 /// The primary key is what makes a posting's handling happen once: a pruned row stays as a tombstone, so it holds
-/// for ever. A replay is looked up first, because a conflict waits for whoever is changing the row, and that may be
-/// a worker's long transaction.
+/// for ever. Each posting is looked up first, because a conflict waits for whoever is changing the row, and that
+/// may be a worker's long transaction. As `NOT EXISTS`, that could be planned as a scan.
 static RECEIVE: Statement = Statement {
     to: "record postings in the inbox",
     sql: "INSERT INTO {box} (
@@ -42,7 +42,7 @@ static RECEIVE: Statement = Statement {
               id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at, replays,
               inception_datum, last_datum, peer_trail, lease
           )
-          WHERE u.replays = 0 OR NOT EXISTS (SELECT 1 FROM {box} AS m WHERE {same})
+          WHERE (SELECT m.id FROM {box} AS m WHERE {same}) IS NULL
           ON CONFLICT (id, peer) DO NOTHING RETURNING id, peer, now()",
 };
 

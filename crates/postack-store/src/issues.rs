@@ -33,6 +33,31 @@ pub struct Issue {
     pub resolution: Option<String>,
 }
 
+/// Which issues to list.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct IssueFilter {
+    resolved_too: bool,
+    before: u64,
+}
+
+impl IssueFilter {
+    /// Those that nobody has resolved.
+    pub fn open() -> Self {
+        Self { resolved_too: false, ..Self::all() }
+    }
+
+    /// Resolved ones too.
+    pub fn all() -> Self {
+        Self { resolved_too: true, before: u64::MAX }
+    }
+
+    /// Only those with a lower number: the next page, after the issue that has this one.
+    pub fn before(self, id: u64) -> Self {
+        Self { before: id, ..self }
+    }
+}
+
 static RAISE: Statement = Statement {
     to: "store an issue",
     sql: "INSERT INTO {schema}.raised (id, kind, subject, detail, body)
@@ -51,11 +76,11 @@ impl Store {
         self.run(Side::Outbox, &RAISE, params).await.map(drop)
     }
 
-    /// Issues without their bodies, newest first: the open ones or all, with a number below `before`.
-    pub async fn issues(&self, resolved_too: bool, before: Option<u64>, limit: usize) -> Result<Vec<Issue>> {
+    /// Issues without their bodies, newest first.
+    pub async fn issues(&self, filter: &IssueFilter, limit: usize) -> Result<Vec<Issue>> {
         let sql = "SELECT id, at, kind, subject, detail, ''::BYTEA, resolved_at, resolution FROM {schema}.raised
                    WHERE ($1 OR resolved_at IS NULL) AND id < $2 ORDER BY id DESC LIMIT $3";
-        let params: Params = &[&resolved_too, &big(before.unwrap_or(u64::MAX)), &big(limit)];
+        let params: Params = &[&filter.resolved_too, &big(filter.before), &big(limit)];
         read_all(&self.run_slow(Side::Outbox, "list the issues", sql, params).await?, read)
     }
 

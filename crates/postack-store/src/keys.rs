@@ -4,12 +4,14 @@
 //! mark makes an instance look at that key afterwards. Whichever commits last is looked at last, and that look sees
 //! both, so no posting is left waiting for a key that is free.
 
+use std::collections::BTreeMap;
+
 use postack_model::{Result, Side};
 
 use crate::{
     Store,
     rows::read_all,
-    sql::{big, column},
+    sql::{Params, big, column},
     store::Statement,
 };
 
@@ -28,26 +30,38 @@ static TAKE_CHANGES: Statement = Statement {
               SELECT id FROM {box} WHERE turn IN ('ASKED', 'PASSED') ORDER BY turn_number LIMIT $1 FOR UPDATE SKIP LOCKED
           )
           UPDATE {box} AS m SET turn = CASE WHEN m.turn = 'ASKED' THEN 'WAITING' END
-          FROM u WHERE {same_id} RETURNING m.peer, m.order_key",
+          FROM u WHERE {same_id} RETURNING m.peer, m.order_key, m.id",
 };
 
-/// A first in line that is cancelled meanwhile is left alone: its cancelling marks the key again.
+/// A first in line may be locked by a cancel that has yet to commit. It is not waited for: this returns the
+/// marks to restore, so that those keys are looked at again.
 static GIVE_TURNS: Statement = Statement {
     to: "give out turns",
-    sql: "WITH u AS MATERIALIZED (
-              SELECT (
+    sql: "WITH first_in_line AS MATERIALIZED (
+              SELECT k.mark, (
                   SELECT w.id FROM {box} AS w
                   WHERE w.peer = k.peer AND w.order_key = k.order_key AND w.turn IN ('ASKED', 'WAITING')
                   ORDER BY w.turn_number LIMIT 1
               ) AS id
-              FROM unnest($1, $2) AS k (peer, order_key)
+              FROM unnest($1, $2, $3) AS k (peer, order_key, mark)
               WHERE (
                   SELECT h.id FROM {box} AS h WHERE h.peer = k.peer AND h.order_key = k.order_key AND h.turn = 'HELD'
               ) IS NULL
+          ), free AS MATERIALIZED (
+              SELECT m.id FROM first_in_line AS u JOIN {box} AS m ON {same_id}
+              WHERE m.step || '' = 'TURN' FOR UPDATE OF m SKIP LOCKED
+          ), given AS (
+              UPDATE {box} AS m SET
+                  turn = 'HELD', step = 'PUBLISH', due_at = CASE WHEN m.due_at > now() THEN m.due_at ELSE now() END
+              FROM free AS u WHERE {same_id} RETURNING m.id
           )
-          UPDATE {box} AS m SET
-              turn = 'HELD', step = 'PUBLISH', due_at = CASE WHEN m.due_at > now() THEN m.due_at ELSE now() END
-          FROM u WHERE {same_id} AND m.processing = 'PENDING'",
+          SELECT mark FROM first_in_line WHERE id IS NOT NULL AND id NOT IN (SELECT id FROM given)",
+};
+
+static RESTORE_MARKS: Statement = Statement {
+    to: "give out turns",
+    sql: "UPDATE {box} AS m SET turn = CASE WHEN m.turn IS NULL THEN 'PASSED' ELSE 'ASKED' END
+          FROM unnest($1) AS u (id) WHERE {same_id}",
 };
 
 impl Store {
@@ -63,13 +77,20 @@ impl Store {
         let tx = session.begin().await?;
         self.run_in(&tx, Side::Outbox, &LOCK, &[]).await?;
         let changes = self.run_in(&tx, Side::Outbox, &TAKE_CHANGES, &[&big(rows)]).await?;
-        let mut keys = read_all(&changes, |row| Ok((row.get::<String>()?, row.get::<String>()?)))?;
-        keys.sort();
-        keys.dedup();
-        let (peers, names) = (column(&keys, |key| key.0.as_str()), column(&keys, |key| key.1.as_str()));
-        self.run_in(&tx, Side::Outbox, &GIVE_TURNS, &[&peers, &names]).await?;
+        let marks = read_all(&changes, |row| Ok(((row.get::<String>()?, row.get::<String>()?), row.get::<String>()?)))?;
+        let one_per_key: Vec<_> = BTreeMap::from_iter(marks).into_iter().collect();
+        let params: Params = &[
+            &column(&one_per_key, |((peer, _), _)| peer.as_str()),
+            &column(&one_per_key, |((_, key), _)| key.as_str()),
+            &column(&one_per_key, |(_, mark)| mark.as_str()),
+        ];
+        let undecided =
+            read_all(&self.run_in(&tx, Side::Outbox, &GIVE_TURNS, params).await?, |row| row.get::<String>())?;
+        if !undecided.is_empty() {
+            self.run_in(&tx, Side::Outbox, &RESTORE_MARKS, &[&undecided]).await?;
+        }
         tx.commit(GIVE_TURNS.to).await?;
         session.keep();
-        Ok(changes.len())
+        Ok(changes.len() - undecided.len())
     }
 }

@@ -26,22 +26,31 @@ impl Store {
         self.0.max_payload.load(Ordering::Relaxed)
     }
 
-    /// Stores the payload limit if one is given, and reads it.
-    pub async fn set_max_payload(&self, limit: Option<usize>) -> Result<()> {
+    /// Reads the payload limit, which any instance may have changed.
+    pub async fn read_max_payload(&self) -> Result<()> {
         static READ: Statement =
             Statement { to: "read the payload limit", sql: "SELECT max_payload FROM {schema}.participant WHERE one" };
-        static WRITE: Statement = Statement {
-            to: "store the payload limit",
-            sql: "UPDATE {schema}.participant SET max_payload = $1 WHERE one RETURNING max_payload",
-        };
-        let rows = match limit {
-            Some(limit) => self.run(Side::Outbox, &WRITE, &[&big(limit)]).await?,
-            None => self.run(Side::Outbox, &READ, &[]).await?,
-        };
-        if let Some(limit) = read_first(&rows, |row| row.count())? {
+        if let Some(limit) = read_first(&self.run(Side::Outbox, &READ, &[]).await?, |row| row.count())? {
             self.0.max_payload.store(limit, Ordering::Relaxed);
         }
         Ok(())
+    }
+
+    pub(crate) async fn set_max_payload(&self, limit: usize) -> Result<()> {
+        static SET: Statement = Statement {
+            to: "store the payload limit",
+            sql: "UPDATE {schema}.participant SET max_payload = $1 WHERE one",
+        };
+        self.run(Side::Outbox, &SET, &[&big(limit)]).await.map(drop)
+    }
+
+    /// Stores the size of the largest answer that the broker can carry, which `settle` holds workers to.
+    pub async fn set_max_answer(&self, limit: usize) -> Result<()> {
+        static SET: Statement = Statement {
+            to: "store the limit on answers",
+            sql: "UPDATE {schema}.participant SET max_answer = $1 WHERE one AND max_answer <> $1",
+        };
+        self.run(Side::Inbox, &SET, &[&big(limit)]).await.map(drop)
     }
 
     /// Whether verdicts are queued for a result handler, after changing that if `set` says so.

@@ -59,8 +59,7 @@ static SETTLE: Statement = Statement {
     to: "store verdicts",
     sql: "UPDATE {box} AS m SET {settled},
               ack = 'ACKED_RESULT', processing = u.processing, answer = u.answer, reason = u.reason, pruned = u.pruned,
-              lane = CASE WHEN (SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one)
-                  THEN '' ELSE u.processing END,
+              lane = CASE WHEN {handles_results} THEN '' ELSE u.processing END,
               published_at = coalesce(m.published_at, m.claimed_at), peer_trail = u.merged,
               trail = CASE WHEN octet_length(m.trail) < 1600 THEN m.trail ELSE {schema}.make_room(m.trail, 1 + (m.lease IS NOT NULL)::INT4) END
                   || CASE WHEN m.lease IS NULL THEN '' ELSE {schema}.entry(m.claimed_at, '{me}', 'published', NULL) END
@@ -81,16 +80,20 @@ static NOTE: Statement = Statement {
               CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, false",
 };
 
-/// A settled posting that was replayed on command has been answered, and goes back to where it was.
+/// A settled posting that was replayed on command has been answered, and goes back to where it was. An answer can come
+/// before the ack is stored; if it does not say which copy it is for, it counts once the replay has been claimed.
 static CONFIRM: Statement = Statement {
     to: "store verdicts",
     sql: "UPDATE {box} AS m SET
               step = CASE WHEN m.handling = 'PENDING' THEN 'HANDLE' ELSE 'DONE' END,
               lane = CASE WHEN m.handling = 'PENDING' THEN '' ELSE m.processing END,
-              due_at = CASE WHEN m.handling = 'PENDING' THEN now() ELSE m.settled_at END, lease = NULL
+              due_at = CASE WHEN m.handling = 'PENDING' THEN now() ELSE m.settled_at END,
+              lease = NULL, turn = {turn_passed}
           FROM unnest($1, $2, $3) AS u (id, peer, replays)
-          WHERE {same} AND m.processing <> 'PENDING'
-              AND (m.step || '' = 'AWAIT' OR m.step || '' = 'PUBLISH' AND m.replays = u.replays)",
+          WHERE {same} AND m.processing <> 'PENDING' AND (
+              m.step || '' = 'AWAIT' OR m.step || '' = 'PUBLISH' AND coalesce(m.replays = u.replays, m.lease IS NOT NULL)
+          )
+          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, m.turn IS NOT NULL",
 };
 
 /// Answers are read only for as many rows as fit the budget. The rest are found again at the next look.
@@ -126,9 +129,9 @@ impl Store {
     }
 
     /// Stops waiting for answers to postings that were settled before they were replayed.
-    pub async fn confirm(&self, results: &[&Envelope]) -> Result<()> {
+    pub async fn confirm(&self, results: &[&Envelope]) -> Result<Vec<Changed>> {
         let changes = results.iter().map(|&result| Change { result, seen: Trail::default(), merged: Trail::default() });
-        self.change(&CONFIRM, 3, changes.collect()).await.map(drop)
+        self.change(&CONFIRM, 3, changes.collect()).await
     }
 
     /// Runs a statement that takes the first `used` of these parameters.

@@ -95,27 +95,68 @@ const BY_SIDE: &[(&str, &str, &str)] = &[
     ("{turn}", "m.turn", "NULL::TEXT"),
 ];
 
-/// A verdict is stored in the outbox: queue it for the result handler if there is one, and pass its key on.
-const SETTLED: &str = "
-    settled_at = now(), due_at = now(), lease = NULL, last_error = NULL,
-    step = (SELECT CASE WHEN p.handles_results THEN 'HANDLE' ELSE 'DONE' END FROM {schema}.participant AS p WHERE p.one),
-    handling = (SELECT CASE WHEN p.handles_results THEN 'PENDING' END FROM {schema}.participant AS p WHERE p.one),
-    turn = CASE WHEN m.turn IS NOT NULL THEN 'PASSED' END";
+/// Phrases that several statements share. One may use those after it.
+const PHRASES: &[(&str, &str)] = &[
+    // The producer ends a posting that no consumer has seen. The reason is the caller's to set.
+    (
+        "{withdrawn}",
+        "{settled}, processing = 'REJECTED', answer = ''::BYTEA,
+        lane = CASE WHEN {handles_results} THEN '' ELSE 'REJECTED' END",
+    ),
+    // A verdict is stored in the outbox: queue it for the result handler if there is one, and pass its key on.
+    (
+        "{settled}",
+        "settled_at = now(), due_at = now(), lease = NULL, last_error = NULL, turn = {turn_passed},
+        step = CASE WHEN {handles_results} THEN 'HANDLE' ELSE 'DONE' END,
+        handling = CASE WHEN {handles_results} THEN 'PENDING' END",
+    ),
+    ("{turn_passed}", "CASE WHEN m.turn IS NOT NULL THEN 'PASSED' END"),
+    ("{handles_results}", "(SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one)"),
+    ("{cancellable}", "m.claimed_at IS NULL AND m.processing = 'PENDING'"),
+    // A replay begins. The step is the caller's to set.
+    (
+        "{replayed}",
+        "lane = '', due_at = now(), lease = NULL, retry_count = 0, replays = m.replays + 1, last_datum = now()",
+    ),
+    // Instances and workers renew leases in rows apart. A renewal in the message's row would make a long handler's
+    // verdict fail above READ COMMITTED.
+    (
+        "{not_renewed}",
+        "(m.lease IS NULL OR NOT EXISTS (
+            SELECT 1 FROM {schema}.instances AS i WHERE i.id > '' AND i.dead_at > now() AND m.lease = ANY (i.leases)
+        ) AND (SELECT r.lease FROM {schema}.renewals AS r WHERE r.lease = m.lease AND r.ends_at > now()) IS NULL)",
+    ),
+    (
+        "{receipt_holds}",
+        "m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt",
+    ),
+    // The columns that `Columns::stored` reads.
+    (
+        "{message}",
+        "m.id, m.peer, m.ack, m.processing, m.replays, m.inception_datum, m.last_datum, m.message_type, m.metadata,
+        m.digest, m.order_key, m.not_before, m.expires_at, m.payload, m.trail, m.answer, m.reason, m.pruned",
+    ),
+    ("{same}", "{same_id} AND m.peer = u.peer"),
+    ("{micros}", "INTERVAL '1 microsecond'"),
+];
 
-/// A replay begins. Its step is the caller's to set.
-const REPLAYED: &str =
-    "lane = '', due_at = now(), lease = NULL, retry_count = 0, replays = m.replays + 1, last_datum = now()";
-
-/// An instance renews its leases in its own row. Renewing them in the messages' rows would make a long handler's
-/// verdict fail under SERIALIZABLE.
-const NOT_RENEWED: &str = "(m.lease IS NULL OR NOT EXISTS (
-    SELECT 1 FROM {schema}.instances AS i WHERE i.id > '' AND i.dead_at > now() AND m.lease = ANY (i.leases)
-))";
-
-/// The columns that `Columns::stored` reads.
-const MESSAGE: &str = "
-    m.id, m.peer, m.ack, m.processing, m.replays, m.inception_datum, m.last_datum, m.message_type, m.metadata,
-    m.digest, m.order_key, m.not_before, m.expires_at, m.payload, m.trail, m.answer, m.reason, m.pruned";
+/// Words that differ by dialect: the word, then its meaning in PostgreSQL and in CockroachDB.
+const BY_DIALECT: &[(&str, &str, &str)] = &[
+    // PostgreSQL can neither hash nor merge on this form, which leaves it one index probe per row. Given a plain `=`
+    // and a small table, it would plan to scan the table, and keep that plan as the table grew.
+    ("{same_id}", "m.id = ANY (ARRAY[u.id])", "m.id = u.id"),
+    ("{bytewise}", r#"COLLATE "C""#, ""),
+    // CockroachDB holds a function's body to its declared volatility, and counts RAISE as volatile.
+    ("{raises}", "STABLE", "VOLATILE"),
+    // The caller's search_path must not choose what runs with the owner's rights. The planner settings keep a plan that
+    // was made on an empty table from scanning a full one.
+    (
+        "{as_owner}",
+        "SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off",
+        "SECURITY DEFINER",
+    ),
+];
 
 impl Vocabulary {
     pub(crate) fn expand(&self, template: &str, side: Side) -> String {
@@ -123,24 +164,12 @@ impl Vocabulary {
         for (word, outbox, inbox) in BY_SIDE {
             sql = sql.replace(word, if side == Side::Outbox { outbox } else { inbox });
         }
-        let (bytewise, same_id) = match self.dialect {
-            // PostgreSQL can neither hash nor merge on this form, which leaves it one index probe per row. Given a
-            // plain `=` and a small table, it would plan to scan the table, and keep that plan as the table grew.
-            Dialect::Postgres => (r#"COLLATE "C""#, "m.id = ANY (ARRAY[u.id])"),
-            Dialect::Cockroach => ("", "m.id = u.id"),
-        };
-        // CockroachDB holds a function's body to its declared volatility, and counts RAISE as volatile.
-        let raises = if self.dialect == Dialect::Postgres { "STABLE" } else { "VOLATILE" };
-        sql.replace("{settled}", SETTLED)
-            .replace("{replayed}", REPLAYED)
-            .replace("{not_renewed}", NOT_RENEWED)
-            .replace("{message}", MESSAGE)
-            .replace("{same}", "{same_id} AND m.peer = u.peer")
-            .replace("{same_id}", same_id)
-            .replace("{bytewise}", bytewise)
-            .replace("{raises}", raises)
-            .replace("{micros}", "INTERVAL '1 microsecond'")
-            .replace("{me}", self.me.as_str())
-            .replace("{schema}", &format!("\"{}\"", self.schema))
+        for (word, phrase) in PHRASES {
+            sql = sql.replace(word, phrase);
+        }
+        for (word, postgres, cockroach) in BY_DIALECT {
+            sql = sql.replace(word, if self.dialect == Dialect::Postgres { postgres } else { cockroach });
+        }
+        sql.replace("{me}", self.me.as_str()).replace("{schema}", &format!("\"{}\"", self.schema))
     }
 }

@@ -78,6 +78,8 @@ const INDEXES_ONLY: &[(&str, &str)] = &[
 const NO_JIT: (&str, &str) = ("jit", "off");
 
 impl Store {
+    /// How many rows to load whole in one call. Each holds an answer, which may be as large as a payload.
+    pub const LOADED_AT_ONCE: usize = 64;
     const OWN_CONNECTIONS: usize = 8;
     const SLOW_CONNECTIONS: usize = 3;
 
@@ -120,7 +122,10 @@ impl Store {
             expanded: RwLock::default(),
         }));
         migrate::ensure(&store, options.migrate).await?;
-        store.set_max_payload(options.max_payload).await?;
+        if let Some(limit) = options.max_payload {
+            store.set_max_payload(limit).await?;
+        }
+        store.read_max_payload().await?;
         Ok(store)
     }
 

@@ -6,8 +6,8 @@ use postack_engine::{Archive, Node};
 use postack_store::MessageKey;
 
 use crate::{
-    Action, Activity, Config, Error, ErrorKind, Filter, Instance, Issue, Overview, Participant, Producer, Record,
-    Result, Side, Summary,
+    Action, Activity, Config, Error, ErrorKind, Filter, Instance, Issue, IssueFilter, Overview, Participant, Producer,
+    Record, Result, Summary,
 };
 
 /// Sees and mends one participant's messages, on both sides. It needs only the database.
@@ -31,7 +31,7 @@ impl Admin {
     /// The most that one call lists.
     pub const MAX_PAGE: usize = 10_000;
 
-    /// Connects to the database. Unless `config` says otherwise, that creates or upgrades the schema.
+    /// Connects to the database. That creates or upgrades the schema if `config` [says so](Config::migrate).
     pub async fn connect(config: Config) -> Result<Self> {
         Node::connect(config).await.map(Self)
     }
@@ -94,9 +94,9 @@ impl Admin {
         Ok(count)
     }
 
-    /// Up to `limit` issues without their bodies, newest first: the open ones or all, with numbers below `before`.
-    pub async fn issues(&self, resolved_too: bool, before: Option<u64>, limit: usize) -> Result<Vec<Issue>> {
-        self.0.store.issues(resolved_too, before, limit.min(Self::MAX_PAGE)).await
+    /// Up to `limit` issues without their bodies, newest first.
+    pub async fn issues(&self, filter: &IssueFilter, limit: usize) -> Result<Vec<Issue>> {
+        self.0.store.issues(filter, limit.min(Self::MAX_PAGE)).await
     }
 
     /// One issue, with its body.
@@ -115,16 +115,21 @@ impl Admin {
         self.0.store.resolve(None, note).await
     }
 
-    /// How many messages [`prune`](Self::prune) would remove now.
-    pub async fn count_prunable(&self, side: Side, older_than: Duration) -> Result<u64> {
-        self.0.store.count_prunable(side, older_than).await
+    /// How many of the matches [`prune`](Self::prune) would remove now.
+    pub async fn count_prunable(&self, filter: &Filter) -> Result<u64> {
+        self.0.store.count_prunable(filter).await
     }
 
-    /// Removes finished messages whose verdict is older than `older_than`, and returns how many. The inbox keeps a
-    /// tombstone of each. With `archive`, each batch is first appended to that file as JSON lines, and synced.
-    pub async fn prune(&self, side: Side, older_than: Duration, archive: Option<&Path>) -> Result<u64> {
-        let archive = archive.map(Archive::open).transpose()?;
-        postack_engine::prune(&self.0.store, side, older_than, archive.as_ref()).await
+    /// Removes those of the matches that are finished, and returns how many. The inbox keeps a tombstone of each.
+    /// To keep recent ones, filter by [`older_than`](Filter::older_than).
+    pub async fn prune(&self, filter: &Filter) -> Result<u64> {
+        postack_engine::prune(&self.0.store, filter, None).await
+    }
+
+    /// The same, after appending each batch to the file `archive` as JSON lines, and syncing it.
+    pub async fn prune_into(&self, filter: &Filter, archive: impl AsRef<Path>) -> Result<u64> {
+        let archive = Archive::open(archive.as_ref())?;
+        postack_engine::prune(&self.0.store, filter, Some(&archive)).await
     }
 
     /// Stops queueing new verdicts for a result handler. Those that are queued stay so, until one has run.

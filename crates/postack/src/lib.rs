@@ -24,9 +24,9 @@
 //! # };
 //! # connect(&bank_url).await?.batch_execute("CREATE TABLE account AS SELECT 100::bigint AS balance").await?;
 //! # let (mut client, nats_url) = (connect(&shop_url).await?, nats.url());
-//! let bank = Consumer::new(Config::new("bank", &bank_url).nats(&*nats_url)).handler(charge).start().await?;
+//! let bank = Consumer::new(Config::new("bank", &bank_url).nats(&nats_url)).handler(charge).start().await?;
 //!
-//! let shop = Producer::connect(Config::new("shop", &shop_url).nats(&*nats_url)).await?;
+//! let shop = Producer::connect(Config::new("shop", &shop_url).nats(&nats_url)).await?;
 //! let relay = shop.start().await?;
 //!
 //! let tx = client.transaction().await?;
@@ -38,17 +38,17 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! What these pages show is kept in every later version. Items that are hidden from them serve postack's own crates,
+//! and may change at any time.
 
 mod admin;
 
 pub use admin::Admin;
-/// The pool whose transactions can be posted in.
-pub use deadpool_postgres;
 pub use postack_broker::Provision;
 pub use postack_consumer::Consumer;
 pub use postack_engine::{
-    Answer, BatchHandler, Config, Counter, Handler, HandlerError, Handling, InTransaction, Instance, Nats, Receipt,
-    Stats, Transaction,
+    Answer, BatchHandler, Config, Counter, Handler, HandlerError, Handling, Instance, Nats, Receipt, Stats, Transaction,
 };
 pub use postack_model::{
     Ack, AuditEntry, BadPayload, Delivery, Error, ErrorKind, Invalid, Message, MessageId, Metadata, Participant,
@@ -57,7 +57,7 @@ pub use postack_model::{
 pub use postack_producer::Producer;
 pub use postack_store::{
     instances::LiveInstance,
-    issues::Issue,
+    issues::{Issue, IssueFilter},
     operator::{Action, Activity, Backlog, Cursor, Filter, Header, Overview, Record, Summary},
 };
 /// The traits that the JSON helpers ask for.

@@ -60,7 +60,8 @@ BEGIN
     IF size > 8192 THEN
         RAISE EXCEPTION 'postack: the metadata has % bytes: the limit is 8192', size USING ERRCODE = '22023';
     END IF;
-    RETURN map::TEXT;
+    -- Raises for bytes that are not UTF-8, which a SQL_ASCII database lets in.
+    RETURN convert_from(convert_to(map::TEXT, 'UTF8'), 'UTF8');
 END
 $$;
 
@@ -70,7 +71,8 @@ CREATE FUNCTION postack.checked_payload(field text, content bytea) RETURNS bytea
 DECLARE
     most BIGINT;
 BEGIN
-    SELECT p.max_payload INTO most FROM "postack".participant AS p WHERE p.one;
+    SELECT CASE WHEN field = 'result' THEN least(p.max_payload, p.max_answer) ELSE p.max_payload END
+    INTO most FROM "postack".participant AS p WHERE p.one;
     IF octet_length(content) > most THEN
         RAISE EXCEPTION 'postack: the % has % bytes: the limit is %', field, octet_length(content), most
             USING ERRCODE = '54000';
@@ -177,8 +179,8 @@ BEGIN
     WHILE excess > 0 LOOP
         shorter := regexp_replace(
             shorter,
-            '^((?:[^\n]*\n){7})(\{"at":"[^"]*","by":"[^"]*")([^\n]*\n)[^\n]*\n[^\n]*\n',
-            '\1\2\3\2,"action":"omitted","count":'
+            E'^((?:[^\\n]*\\n){7})(\\{"at":"[^"]*","by":"[^"]*")([^\\n]*\\n)[^\\n]*\\n[^\\n]*\\n',
+            E'\\1\\2\\3\\2,"action":"omitted","count":'
                 || (coalesce(substring(shorter, '"action":"omitted","count":([0-9]+)')::BIGINT, 1) + 1)::TEXT || E'},\n');
         excess := excess - 1;
     END LOOP;
@@ -205,17 +207,15 @@ $$;
 
 CREATE FUNCTION postack.one_line(words text, most bigint) RETURNS text
     LANGUAGE sql STABLE
-    AS $_$
+    AS $$
     SELECT regexp_replace(
-        CASE
-            WHEN length(words) <= most THEN words
-            -- This encoding counts bytes, and the cut must not fall inside a character.
-            WHEN current_setting('server_encoding') = 'SQL_ASCII'
-                THEN regexp_replace(left(words, most::INT4), '[^ -~]+$', '')
-            ELSE left(words, most::INT4)
-        END,
-        '[\x01-\x1f\x7f]', ' ', 'g')
-$_$;
+        left(
+            -- This encoding takes any bytes, and one that is not UTF-8 would fail every claim that met it.
+            CASE WHEN current_setting('server_encoding') = 'SQL_ASCII'
+                THEN regexp_replace(words, E'[^\\x01-\\x7f]+', '?', 'g') ELSE words END,
+            most::INT4),
+        E'[\\x01-\\x1f\\x7f]', ' ', 'g')
+$$;
 
 CREATE FUNCTION postack.post(consumer text, payload bytea, id text DEFAULT NULL::text, type text DEFAULT NULL::text, metadata jsonb DEFAULT NULL::jsonb, key text DEFAULT NULL::text, not_before timestamp with time zone DEFAULT NULL::timestamp with time zone, expires_at timestamp with time zone DEFAULT NULL::timestamp with time zone) RETURNS text
     LANGUAGE plpgsql SECURITY DEFINER
@@ -272,12 +272,10 @@ DECLARE
     cancelled BOOLEAN;
 BEGIN
     UPDATE "postack".sent AS m SET
-        
-    settled_at = now(), due_at = now(), lease = NULL, last_error = NULL,
-    step = (SELECT CASE WHEN p.handles_results THEN 'HANDLE' ELSE 'DONE' END FROM "postack".participant AS p WHERE p.one),
-    handling = (SELECT CASE WHEN p.handles_results THEN 'PENDING' END FROM "postack".participant AS p WHERE p.one),
-    turn = CASE WHEN m.turn IS NOT NULL THEN 'PASSED' END, processing = 'REJECTED', answer = ''::BYTEA, reason = 'cancelled',
-        lane = (SELECT CASE WHEN p.handles_results THEN '' ELSE 'REJECTED' END FROM "postack".participant AS p WHERE p.one),
+        settled_at = now(), due_at = now(), lease = NULL, last_error = NULL, turn = CASE WHEN m.turn IS NOT NULL THEN 'PASSED' END,
+        step = CASE WHEN (SELECT p.handles_results FROM "postack".participant AS p WHERE p.one) THEN 'HANDLE' ELSE 'DONE' END,
+        handling = CASE WHEN (SELECT p.handles_results FROM "postack".participant AS p WHERE p.one) THEN 'PENDING' END, processing = 'REJECTED', answer = ''::BYTEA,
+        lane = CASE WHEN (SELECT p.handles_results FROM "postack".participant AS p WHERE p.one) THEN '' ELSE 'REJECTED' END, reason = 'cancelled',
         trail = "postack".noted(m.trail, "postack".entry(clock_timestamp(), 'bank', 'cancelled', NULL))
     WHERE m.id = the_id AND m.claimed_at IS NULL AND m.processing = 'PENDING';
     SELECT coalesce(m.reason = 'cancelled', false) INTO cancelled FROM "postack".sent AS m WHERE m.id = the_id;
@@ -362,16 +360,16 @@ CREATE FUNCTION postack.renew(receipt text) RETURNS timestamp with time zone
     SET jit TO 'off'
     AS $$
 DECLARE
-    ends_at TIMESTAMPTZ;
+    new_end TIMESTAMPTZ;
 BEGIN
-    UPDATE "postack".received AS m
-    SET due_at = clock_timestamp() + (SELECT p.lease FROM "postack".participant AS p WHERE p.one)
-    WHERE m.id = "postack".receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
-    RETURNING m.due_at INTO ends_at;
-    IF ends_at IS NULL THEN
+    INSERT INTO "postack".renewals (lease, ends_at)
+    SELECT m.lease, clock_timestamp() + p.lease FROM "postack".received AS m, "postack".participant AS p
+    WHERE p.one AND m.id = "postack".receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
+    ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
+    IF new_end IS NULL THEN
         RETURN "postack".lease_lost()::TIMESTAMPTZ;
     END IF;
-    RETURN ends_at;
+    RETURN new_end;
 END
 $$;
 
@@ -420,7 +418,7 @@ CREATE FUNCTION postack.sha256_hex(content bytea) RETURNS text
     SELECT encode(sha256(content), 'hex')
 $$;
 
-CREATE FUNCTION postack.take(n bigint DEFAULT 1) RETURNS TABLE(receipt text, producer text, id text, type text, payload bytea, metadata jsonb, key text, attempt bigint, expires_at timestamp with time zone, lease_ends_at timestamp with time zone)
+CREATE FUNCTION postack.take(n bigint DEFAULT 1) RETURNS TABLE(receipt text, producer text, id text, type text, payload bytea, metadata jsonb, key text, attempt bigint, expires_at timestamp with time zone, lease_ends_at timestamp with time zone, idempotency_key text, inception_datum timestamp with time zone, replays bigint)
     LANGUAGE sql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
@@ -433,8 +431,8 @@ CREATE FUNCTION postack.take(n bigint DEFAULT 1) RETURNS TABLE(receipt text, pro
         FROM "postack".received AS m
         WHERE m.step = 'HANDLE' AND m.lane = '' AND m.due_at <= statement_timestamp()
             AND coalesce(m.deadline > statement_timestamp(), true) AND (m.lease IS NULL OR NOT EXISTS (
-    SELECT 1 FROM "postack".instances AS i WHERE i.id > '' AND i.dead_at > now() AND m.lease = ANY (i.leases)
-))
+            SELECT 1 FROM "postack".instances AS i WHERE i.id > '' AND i.dead_at > now() AND m.lease = ANY (i.leases)
+        ) AND (SELECT r.lease FROM "postack".renewals AS r WHERE r.lease = m.lease AND r.ends_at > now()) IS NULL)
         ORDER BY m.due_at LIMIT least(greatest(coalesce(n, 0), 0), 1000) FOR UPDATE SKIP LOCKED
     ), judged AS (
         SELECT due.id, due.peer, due.lapses, due.lapses >= 2 AS suspect, p.lease AS term,
@@ -458,11 +456,11 @@ CREATE FUNCTION postack.take(n bigint DEFAULT 1) RETURNS TABLE(receipt text, pro
         FROM judged AS u, alone
         WHERE m.id = ANY (ARRAY[u.id]) AND m.peer = u.peer AND (u.dead OR alone.place IS NULL OR u.place = alone.place)
         RETURNING m.lease, m.peer, m.id, m.message_type, m.payload, m.metadata, m.order_key, m.attempts, m.expires_at,
-            m.due_at, u.suspect, u.place
+            m.due_at, m.inception_datum, m.replays, u.suspect, u.place
     )
     SELECT t.lease::TEXT || ':' || t.peer || ':' || t.id, t.peer, t.id, t.message_type, t.payload,
         coalesce(t.metadata, '{}')::JSONB, t.order_key, t.attempts + CASE WHEN t.suspect THEN 0 ELSE 1 END,
-        t.expires_at, t.due_at
+        t.expires_at, t.due_at, 'posting:' || t.peer || ':' || t.id, t.inception_datum, t.replays
     FROM taken AS t WHERE t.lease IS NOT NULL ORDER BY t.place
 $$;
 
@@ -679,6 +677,7 @@ CREATE TABLE postack.participant (
     lease interval DEFAULT '00:00:15'::interval NOT NULL,
     retry_base interval DEFAULT '00:00:01'::interval NOT NULL,
     max_attempts bigint DEFAULT 10 NOT NULL,
+    max_answer bigint DEFAULT 4194304 NOT NULL,
     loss text DEFAULT ''::text NOT NULL,
     lost_at timestamp with time zone,
     CONSTRAINT participant_one_check CHECK (one)
@@ -690,82 +689,87 @@ CREATE TABLE postack.probes (
     passed_at timestamp with time zone
 );
 
-INSERT INTO postack.migration VALUES (true, 'bank', 1, NULL, '2024-01-01 05:35:50.783423+00');
+CREATE TABLE postack.renewals (
+    lease bigint NOT NULL,
+    ends_at timestamp with time zone NOT NULL
+);
 
-INSERT INTO postack.participant VALUES (true, 524288, false, '00:00:15', '00:00:01', 10, '', NULL);
+INSERT INTO postack.migration VALUES (true, 'bank', 1, NULL, '2024-01-01 07:14:38.139199+00');
 
-INSERT INTO postack.raised VALUES (2, '2024-01-01 05:35:52.664057+00', 'unknown_version', 'POSTINGS.bank.shop', 'its v is 99, not 1', '\x7b2276223a39397d', NULL, NULL);
-INSERT INTO postack.raised VALUES (1, '2024-01-01 05:35:52.534868+00', 'malformed', 'POSTINGS.bank.shop', 'it is not a JSON object', '\x6e6f74206a736f6e', '2024-01-01 05:35:52.84392+00', 'a typo');
+INSERT INTO postack.participant VALUES (true, 524288, false, '00:00:15', '00:00:01', 10, 712704, '', NULL);
 
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:41.424025+00', '2024-01-01 05:35:41.424025+00', '2024-01-01 05:35:42.05945+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 05:35:42.05945+00', NULL, NULL, NULL, false, true, 'pruned', 'shop', 'PRUNED', '', 'ACKED_RESULT', 'OK', NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x', NULL, '', '');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:42.482266+00', '2024-01-01 05:35:42.482266+00', '2024-01-01 05:35:42.584367+00', 0, 0, 1, 0, NULL, '2024-01-01 05:35:42.599732+00', '2024-01-01 05:35:42.584367+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', NULL, false, false, 'ok', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note":"Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T05:35:42.574075Z","by":"bank","action":"received"},
-{"at":"2024-01-01T05:35:42.581388Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T05:35:42.482266Z","by":"shop","action":"recorded"},
+INSERT INTO postack.raised VALUES (2, '2024-01-01 07:14:38.184691+00', 'unknown_version', 'POSTINGS.bank.shop', 'its v is 99, not 1', '\x7b2276223a39397d', NULL, NULL);
+INSERT INTO postack.raised VALUES (1, '2024-01-01 07:14:38.144398+00', 'malformed', 'POSTINGS.bank.shop', 'it is not a JSON object', '\x6e6f74206a736f6e', '2024-01-01 07:14:38.308502+00', 'a typo');
+
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:28.408243+00', '2024-01-01 07:14:28.408243+00', '2024-01-01 07:14:28.457269+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 07:14:28.457269+00', NULL, NULL, NULL, false, true, 'pruned', 'shop', 'PRUNED', '', 'ACKED_RESULT', 'OK', NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x', NULL, '', '');
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:28.68435+00', '2024-01-01 07:14:28.68435+00', '2024-01-01 07:14:28.834303+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:28.850155+00', '2024-01-01 07:14:28.834303+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', NULL, false, false, 'ok', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note":"Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T07:14:28.830783Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:14:28.832180Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T07:14:28.684350Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:43.501162+00', '2024-01-01 05:35:43.501162+00', '2024-01-01 05:35:43.538407+00', 0, 0, 1, 0, NULL, '2024-01-01 05:35:43.55637+00', '2024-01-01 05:35:43.538407+00', NULL, NULL, NULL, false, false, 'rejected', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T05:35:43.530904Z","by":"bank","action":"received"},
-{"at":"2024-01-01T05:35:43.532447Z","by":"bank","action":"handled","detail":"REJECTED"},
-', '{"at":"2024-01-01T05:35:43.501162Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:29.467411+00', '2024-01-01 07:14:29.467411+00', '2024-01-01 07:14:29.488372+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:29.503702+00', '2024-01-01 07:14:29.488372+00', NULL, NULL, NULL, false, false, 'rejected', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T07:14:29.484721Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:14:29.486724Z","by":"bank","action":"handled","detail":"REJECTED"},
+', '{"at":"2024-01-01T07:14:29.467411Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:43.649813+00', '2024-01-01 05:35:43.649813+00', '2024-01-01 05:35:43.703337+00', 0, 0, 1, 0, NULL, '2024-01-01 05:35:43.719417+00', '2024-01-01 05:35:43.703337+00', NULL, NULL, NULL, false, false, 'binary', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T05:35:43.685512Z","by":"bank","action":"received"},
-{"at":"2024-01-01T05:35:43.693758Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T05:35:43.649813Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:29.595626+00', '2024-01-01 07:14:29.595626+00', '2024-01-01 07:14:29.621325+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:29.63662+00', '2024-01-01 07:14:29.621325+00', NULL, NULL, NULL, false, false, 'binary', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T07:14:29.617225Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:14:29.619655Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T07:14:29.595626Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:43.931573+00', '2024-01-01 05:35:43.931573+00', '2024-01-01 05:35:44.052373+00', 0, 0, 0, 0, NULL, '2024-01-01 05:35:44.070864+00', '2024-01-01 05:35:44.052373+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T05:35:44.042873Z","by":"bank","action":"received"},
-{"at":"2024-01-01T05:35:44.043228Z","by":"bank","action":"expired"},
-', '{"at":"2024-01-01T05:35:43.931573Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:29.720655+00', '2024-01-01 07:14:29.720655+00', '2024-01-01 07:14:29.750517+00', 0, 0, 0, 0, NULL, '2024-01-01 07:14:29.76651+00', '2024-01-01 07:14:29.750517+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T07:14:29.747921Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:14:29.748153Z","by":"bank","action":"expired"},
+', '{"at":"2024-01-01T07:14:29.720655Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:53.198488+00', '2024-01-01 05:35:53.198488+00', '2024-01-01 05:35:53.778698+00', 0, 0, 1, 0, NULL, '2024-01-01 05:35:53.798098+00', '2024-01-01 05:35:53.778698+00', NULL, NULL, NULL, false, false, 'unheard', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T05:35:53.762113Z","by":"bank","action":"received"},
-{"at":"2024-01-01T05:35:53.772705Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T05:35:53.198488Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:38.410328+00', '2024-01-01 07:14:38.410328+00', '2024-01-01 07:14:38.436084+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:38.453006+00', '2024-01-01 07:14:38.436084+00', NULL, NULL, NULL, false, false, 'unheard', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T07:14:38.426135Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:14:38.432444Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T07:14:38.410328Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:54.254562+00', '2024-01-01 05:35:54.254562+00', '2024-01-01 05:35:55.328901+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 05:35:55.328901+00', NULL, NULL, NULL, false, false, 'unanswered', 'shop', 'PUBLISH', '', 'ACKED_POSTING', 'OK', NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', '\x6b657074', '{"at":"2024-01-01T05:35:54.298111Z","by":"bank","action":"received"},
-{"at":"2024-01-01T05:35:55.328901Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T05:35:54.254562Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:29.879992+00', '2024-01-01 07:14:38.412656+00', '2024-01-01 07:14:38.045112+00', 2, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'dead', 'shop', 'DEAD_HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, 'db error: ERROR: the ledger is closed', NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:29.915317Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:14:29.918126Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:29.999082Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:30.307632Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:30.361046Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:30.786695Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:30.859818Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:31.267395Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:31.267395Z","by":"bank","action":"omitted","count":5},
+{"at":"2024-01-01T07:14:32.717870Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:32.814333Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:33.203580Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:33.281938Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:33.688769Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:33.763042Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:34.179000Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:34.267355Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:34.664169Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:34.738186Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:35.145933Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:35.217552Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:35.628501Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:35.684503Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:36.113153Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:36.177413Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:36.599525Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:36.644108Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:37.076689Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:37.159299Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:37.560734Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:14:37.626357Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:14:38.045112Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+', '{"at":"2024-01-01T07:14:29.879992Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:14:29.910479Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:14:38.112441Z","by":"shop","action":"replayed","detail":"by command"},
+{"at":"2024-01-01T07:14:38.125035Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:14:38.412656Z","by":"shop","action":"replayed","detail":"an instance started"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:44.246304+00', '2024-01-01 05:35:53.00301+00', '2024-01-01 05:35:52.320948+00', 2, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'dead', 'shop', 'DEAD_HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, 'db error: ERROR: the ledger is closed', NULL, '\x7b7d', NULL, '{"at":"2024-01-01T05:35:44.266395Z","by":"bank","action":"received"},
-{"at":"2024-01-01T05:35:44.286867Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:44.350847Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:44.433777Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:44.556876Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:44.920979Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:45.035160Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:45.448888Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:45.448888Z","by":"bank","action":"omitted","count":5},
-{"at":"2024-01-01T05:35:46.899236Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:46.959703Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:47.369802Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:47.533716Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:47.859558Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:48.001471Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:48.343599Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:48.436861Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:48.831687Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:48.928209Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:49.327018Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:49.477809Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:49.844349Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:49.979830Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:50.317983Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:50.580576Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:50.840303Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:50.953669Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:51.336073Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:51.479118Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:51.837115Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T05:35:51.984987Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T05:35:52.320948Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-', '{"at":"2024-01-01T05:35:44.246304Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T05:35:44.263347Z","by":"shop","action":"published"},
-{"at":"2024-01-01T05:35:52.486857Z","by":"shop","action":"replayed","detail":"by command"},
-{"at":"2024-01-01T05:35:52.503598Z","by":"shop","action":"published"},
-{"at":"2024-01-01T05:35:53.003010Z","by":"shop","action":"replayed","detail":"an instance started"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:38.710128+00', '2024-01-01 07:14:38.710128+00', '2024-01-01 07:14:38.727667+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'received', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:38.727667Z","by":"bank","action":"received"},
+', '{"at":"2024-01-01T07:14:38.710128Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:54.698149+00', '2024-01-01 05:35:54.698149+00', '2024-01-01 05:35:55.069895+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'received', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T05:35:55.069895Z","by":"bank","action":"received"},
-', '{"at":"2024-01-01T05:35:54.698149Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:38.574732+00', '2024-01-01 07:14:38.574732+00', '2024-01-01 07:14:38.811057+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 07:14:38.811057+00', NULL, NULL, NULL, false, false, 'unanswered', 'shop', 'PUBLISH', '', 'ACKED_POSTING', 'OK', NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', '\x6b657074', '{"at":"2024-01-01T07:14:38.592707Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:14:38.811057Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T07:14:38.574732Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 05:35:54.261459+00', '2024-01-01 05:35:54.261459+00', '2024-01-01 05:35:56.070357+00', 0, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'failed', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, 'try later', NULL, '\x32', NULL, '{"at":"2024-01-01T05:35:54.298111Z","by":"bank","action":"received"},
-{"at":"2024-01-01T05:35:55.413279Z","by":"bank","action":"failed","detail":"try later"},
-', '{"at":"2024-01-01T05:35:54.261459Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:14:38.5784+00', '2024-01-01 07:14:38.5784+00', '2024-01-01 07:14:39.541177+00', 0, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'failed', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, 'try later', NULL, '\x32', NULL, '{"at":"2024-01-01T07:14:38.592707Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:14:38.854112Z","by":"bank","action":"failed","detail":"try later"},
+', '{"at":"2024-01-01T07:14:38.578400Z","by":"shop","action":"recorded"},
 ');
 
 SELECT pg_catalog.setval('postack.counter', 4, true);
@@ -787,6 +791,9 @@ ALTER TABLE ONLY postack.raised
 
 ALTER TABLE ONLY postack.received
     ADD CONSTRAINT received_pkey PRIMARY KEY (id, peer);
+
+ALTER TABLE ONLY postack.renewals
+    ADD CONSTRAINT renewals_pkey PRIMARY KEY (lease);
 
 ALTER TABLE ONLY postack.sent
     ADD CONSTRAINT sent_pkey PRIMARY KEY (id);

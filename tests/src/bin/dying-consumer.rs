@@ -14,7 +14,7 @@ async fn apply_or_die(tx: &Transaction<'_>, posting: &Message) -> Result<Verdict
 async fn main() -> anyhow::Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     let [database, broker, batch] = &arguments[..] else { anyhow::bail!("usage: DATABASE_URL NATS_URL BATCH") };
-    let config = Config::new("bank", database).nats(&**broker).batch(batch.parse()?);
+    let config = Config::new("bank", database).nats(broker).batch(batch.parse()?);
     let config = config.lease(Duration::from_secs(1)).max_attempts(2);
     let _instance = Consumer::new(config).handler(apply_or_die).start().await?;
     std::future::pending().await

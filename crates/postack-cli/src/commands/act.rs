@@ -1,11 +1,11 @@
 //! `postack replay`, `redrive`, `reject` and `cancel`.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::Args;
 use postack::{Action, Admin, Delivery, Filter, MessageId, Processing, Reason, Side, Summary};
 use serde_json::json;
 
-use super::selection::Selection;
+use super::selection::{Selection, one_each};
 use crate::{
     output::{self, say},
     settings::Common,
@@ -44,11 +44,8 @@ impl Act {
             );
             filter = filter.side(Side::Outbox);
         }
-        // Every id must name one message before any is touched.
+        one_each(&admin, &filter, &self.ids).await?;
         let mut targets: Vec<_> = self.ids.iter().map(|id| (Some(id), filter.clone().id(id.clone()))).collect();
-        for (id, filter) in self.ids.iter().zip(targets.iter().map(|(_, filter)| filter)) {
-            admin.show(filter).await.with_context(|| format!("\"{id}\""))?;
-        }
         if targets.is_empty() {
             targets.push((None, filter));
         }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
-use postack::{Admin, Issue};
+use postack::{Admin, Issue, IssueFilter};
 
 use crate::{
     output::{self, preview, remark, say},
@@ -84,7 +84,7 @@ impl Issues {
 }
 
 async fn list(admin: &Admin, page: Page, json: bool) -> Result<()> {
-    let issues = admin.issues(page.all, page.before, page.limit.into()).await?;
+    let issues = admin.issues(&filter(page.all, page.before), page.limit.into()).await?;
     if json {
         return output::json(&issues);
     }
@@ -113,4 +113,9 @@ fn show(issue: Issue) -> Result<()> {
         ("body", preview(&issue.body)),
     ];
     Ok(output::table(fields.map(|(name, value)| [name.to_owned(), value]))?)
+}
+
+pub(crate) fn filter(resolved_too: bool, before: Option<u64>) -> IssueFilter {
+    let filter = if resolved_too { IssueFilter::all() } else { IssueFilter::open() };
+    before.into_iter().fold(filter, IssueFilter::before)
 }

@@ -5,7 +5,7 @@ mod bench;
 mod broker_setup;
 mod dev;
 mod instance;
-mod issues;
+pub(crate) mod issues;
 mod lines;
 pub(crate) mod list;
 mod post;
@@ -129,7 +129,7 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
 }
 
 async fn migrate(common: &Common) -> Result<()> {
-    let admin = Admin::connect(common.config()?).await?;
+    let admin = Admin::connect(common.config()?.migrate(true)).await?;
     match common.json {
         true => output::json(&serde_json::json!({ "participant": admin.name() })),
         false => Ok(say!("The schema of {} is up to date.", admin.name())?),

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use anyhow::Context;
 use clap::Args;
-use postack::{Delivery, Filter, Participant, Processing, Side, Timestamp};
+use postack::{Admin, Delivery, Filter, MessageId, Participant, Processing, Side, Timestamp};
 
 use crate::settings::values;
 
@@ -59,6 +60,14 @@ pub(crate) fn status(text: &str) -> Result<Status, String> {
     let word = text.to_uppercase().replace('-', "_");
     let status = word.parse().map(Status::Processing).or_else(|_| word.parse().map(Status::Delivery));
     status.map_err(|_| "write pending, ok, rejected, dead-letter, failed, claimed or sent".into())
+}
+
+/// Fails unless each id names exactly one of the filter's matches. That is checked before any is touched.
+pub(crate) async fn one_each(admin: &Admin, filter: &Filter, ids: &[MessageId]) -> anyhow::Result<()> {
+    for id in ids {
+        admin.show(&filter.clone().id(id.clone())).await.with_context(|| format!("\"{id}\""))?;
+    }
+    Ok(())
 }
 
 impl Place {

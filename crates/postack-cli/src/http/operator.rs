@@ -8,13 +8,14 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
-use postack::{Action, Activity, Filter, Issue, Overview};
+use postack::{Action, Activity, ErrorKind, Filter, Issue, Overview, Side};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Live, problem::Problem};
 use crate::{
     commands::{
+        issues,
         list::listed,
         selection::{self, Place, Selection},
     },
@@ -130,17 +131,29 @@ pub(super) async fn act(
     Live(live): Live,
     Query(choice): Query<Choice>,
 ) -> Result<Json<Value>, Problem> {
-    let count = match choice.filter()? {
+    let filter = match choice.filter()? {
         _ if choice.limit.is_some() => return Err(Problem::bad("an action takes no limit: narrow the filter")),
         (_, false) if !choice.all => return Err(Problem::bad("name the messages: give an id, a filter, or all=true")),
-        (filter, _) if choice.dry_run => live.admin.count(action, &filter).await?,
-        (filter, _) => live.admin.act(action, &filter, choice.note.as_deref().unwrap_or(NO_NOTE)).await?,
+        (filter, _) if choice.side.is_none() && matches!(action, Action::Replay | Action::Cancel) => {
+            filter.side(Side::Outbox)
+        }
+        (filter, _) => filter,
+    };
+    if choice.id.is_some()
+        && let Err(error) = live.admin.show(&filter).await
+        && error.kind() != ErrorKind::NotFound
+    {
+        return Err(error.into());
+    }
+    let count = match choice.dry_run {
+        true => live.admin.count(action, &filter).await?,
+        false => live.admin.act(action, &filter, choice.note.as_deref().unwrap_or(NO_NOTE)).await?,
     };
     Ok(Json(json!({ "count": count, "dry_run": choice.dry_run })))
 }
 
 pub(super) async fn issues(Live(live): Live, Query(page): Query<IssuePage>) -> Result<Json<Vec<Issue>>, Problem> {
-    Ok(Json(live.admin.issues(page.all, page.before, page.limit.unwrap_or(PAGE)).await?))
+    Ok(Json(live.admin.issues(&issues::filter(page.all, page.before), page.limit.unwrap_or(PAGE)).await?))
 }
 
 pub(super) async fn issue(Live(live): Live, Path(id): Path<u64>) -> Result<Json<Value>, Problem> {

@@ -45,6 +45,10 @@ pub(crate) struct Common {
     #[arg(long, global = true, env = "POSTACK_MAX_PAYLOAD", value_name = "SIZE", hide_short_help = true)]
     #[arg(value_parser = values::size)]
     max_payload: Option<usize>,
+    /// Do not create or upgrade the schema, as instances and `post` otherwise do
+    #[arg(long, global = true, env = "POSTACK_NO_MIGRATE", hide_short_help = true)]
+    #[arg(value_parser = clap::builder::BoolishValueParser::new())]
+    no_migrate: bool,
     #[command(flatten)]
     secrets: Secrets,
 }
@@ -117,7 +121,7 @@ impl Common {
         if let Some(timeout) = self.server_timeout {
             config = config.server_timeout(timeout);
         }
-        Ok(config.schema(&self.schema).start_timeout(Duration::ZERO))
+        Ok(config.schema(&self.schema).migrate(!self.no_migrate).start_timeout(Duration::ZERO))
     }
 
     /// For an operator's command, which never changes the schema.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::{Args, builder::BoolishValueParser};
+use clap::Args;
 use postack::Config;
 
 use super::{Common, values::duration};
@@ -47,14 +47,11 @@ pub(crate) struct InstanceSettings {
     /// Prune this side's finished messages this long after their verdict [default: never]
     #[arg(long, env = "POSTACK_RETENTION", value_name = "TIME", value_parser = duration)]
     retention: Option<Duration>,
-    /// Do not create or upgrade the schema
-    #[arg(long, env = "POSTACK_NO_MIGRATE", value_parser = BoolishValueParser::new())]
-    no_migrate: bool,
 }
 
 impl InstanceSettings {
     pub(crate) fn config(&self, common: &Common) -> Result<Config> {
-        let mut config = common.config()?.nats(common.nats()?).start_timeout(Duration::MAX).migrate(!self.no_migrate);
+        let mut config = common.config()?.nats(common.nats()?).start_timeout(Duration::MAX);
         macro_rules! pass_on {
             ($($setting:ident),*) => {$(
                 if let Some(value) = self.$setting {

@@ -175,7 +175,7 @@ impl Desk {
             self.load.bytes.fetch_add(bytes, Relaxed);
             let key = MessageKey::of(&posting, self.context.side);
             let ticket = Ticket { key, grant: grant.clone(), tries, counted: false, bytes, load: self.load.clone() };
-            Job { message: Message::new(posting, tries.attempts.saturating_add(1), verdict), ticket }
+            Job { message: Message::from_parts(posting, tries.attempts.saturating_add(1), verdict), ticket }
         };
         rows.into_iter().map(job).collect()
     }

@@ -1,6 +1,6 @@
 //! What a handler is.
 
-use std::{fmt, ops::Deref};
+use std::{error::Error, fmt, iter, ops::Deref};
 
 use postack_model::{BadPayload, Message, Posting, Result, Verdict, text};
 use postack_store::Tx;
@@ -39,8 +39,9 @@ pub struct Transaction<'a> {
     pub(super) node: &'a Node,
 }
 
-/// Why an attempt failed. Any error converts into one, so `?` works.
-pub struct HandlerError(Box<dyn std::error::Error + Send + Sync>);
+/// Why an attempt failed. Any error that is `Send` and `Sync` converts into one, boxed or not, and so does a string. So
+/// `?` works.
+pub struct HandlerError(Box<dyn Error + Send + Sync>);
 
 impl Transaction<'_> {
     /// Posts onward. The posting commits with the handler's writes, and this participant's producer instances relay it.
@@ -80,7 +81,7 @@ impl HandlerError {
     }
 
     pub(super) fn is_bad_payload(&self) -> bool {
-        self.0.is::<BadPayload>()
+        iter::successors(Some(&*self.0 as &dyn Error), |&error| error.source()).any(<dyn Error>::is::<BadPayload>)
     }
 
     pub(super) fn is_contention(&self) -> bool {
@@ -88,9 +89,9 @@ impl HandlerError {
     }
 }
 
-impl<E: std::error::Error + Send + Sync + 'static> From<E> for HandlerError {
+impl<E: Into<Box<dyn Error + Send + Sync>>> From<E> for HandlerError {
     fn from(error: E) -> Self {
-        Self(Box::new(error))
+        Self(error.into())
     }
 }
 

@@ -9,7 +9,7 @@ mod tls;
 use std::time::Duration;
 
 use postack_model::{Error, ErrorKind};
-use tokio_postgres::error::SqlState;
+use tokio_postgres::error::{DbError, SqlState};
 
 pub(crate) use address::Address;
 pub(crate) use pool::Pool;
@@ -29,7 +29,7 @@ pub async fn connect(url: &str) -> Result<tokio_postgres::Client, Error> {
 /// The SQLSTATE behind `error`, however deeply it is wrapped.
 pub(crate) fn sql_state<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a SqlState> {
     std::iter::successors(Some(error), |&error| error.source())
-        .find_map(|error| error.downcast_ref::<tokio_postgres::Error>()?.code())
+        .find_map(|error| error.downcast_ref().map(DbError::code))
 }
 
 /// Whether the transaction lost a race, and may simply be run again.

@@ -3,7 +3,7 @@
 use postack_model::{Result, Side, limits, text::one_line};
 
 use super::{Filter, Summary};
-use crate::{Store, rows::in_key_order};
+use crate::{MessageKey, Store, rows::in_key_order};
 
 /// What an operator can do to messages. Each goes into their audit trail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -26,9 +26,20 @@ struct Rule {
     fits: &'static str,
     set: &'static str,
     noted_as: &'static str,
+    /// Whether the rows must be changed in the order posted.
+    in_turn: bool,
 }
 
 const DEAD: &str = "m.step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')";
+const REPLAY: &str = "{replayed}, step = 'PUBLISH'";
+const PAGE: usize = 10_000;
+const BATCH: usize = 500;
+
+macro_rules! answered {
+    () => {
+        "m.ack = 'ACKED_RESULT' AND m.step IN ('DONE', 'HANDLE', 'DEAD_HANDLE')"
+    };
+}
 
 macro_rules! redrive {
     ($also:literal) => {
@@ -41,29 +52,23 @@ macro_rules! redrive {
     };
 }
 
-macro_rules! withdraw {
-    ($reason:literal) => {
-        concat!(
-            "{settled}, processing = 'REJECTED', answer = ''::BYTEA, reason = '", $reason, "',
-             lane = (SELECT CASE WHEN p.handles_results THEN '' ELSE 'REJECTED' END FROM {schema}.participant AS p WHERE p.one)"
-        )
-    };
-}
-
 impl Action {
     fn rules(self, side: Side, filter: &Filter) -> Vec<Rule> {
-        let rule = |fits, set, noted_as| Rule { fits, set, noted_as };
+        let rule = |fits, set, noted_as| Rule { fits, set, noted_as, in_turn: false };
         match (self, side) {
-            (Self::Replay, Side::Outbox) => vec![rule(
-                if filter.names_settled() {
-                    "(m.step = 'AWAIT' OR m.ack = 'ACKED_RESULT' AND m.step IN ('DONE', 'HANDLE', 'DEAD_HANDLE'))"
-                } else {
-                    "m.step = 'AWAIT'"
+            (Self::Replay, Side::Outbox) if !filter.names_settled() => {
+                vec![rule("m.step = 'AWAIT'", REPLAY, "replayed")]
+            }
+            (Self::Replay, Side::Outbox) => vec![
+                rule(concat!("(m.step = 'AWAIT' OR m.order_key IS NULL AND ", answered!(), ")"), REPLAY, "replayed"),
+                // A settled posting has passed its key on, and takes its old place in line again.
+                Rule {
+                    fits: concat!("m.order_key IS NOT NULL AND ", answered!()),
+                    set: "{replayed}, step = 'TURN', turn = 'ASKED'",
+                    noted_as: "replayed",
+                    in_turn: true,
                 },
-                "step = 'PUBLISH', lane = '', due_at = now(), lease = NULL, retry_count = 0, replays = m.replays + 1,
-                 last_datum = now()",
-                "replayed",
-            )],
+            ],
             (Self::Redrive, Side::Outbox) => vec![rule(DEAD, redrive!(""), "redriven")],
             // After an attempt outside the database only another attempt can tell the verdict, so an operator who asks
             // for one overrules the deadline.
@@ -81,7 +86,7 @@ impl Action {
                 // If any copy may have reached the consumer, the verdict is the consumer's to give.
                 rule(
                     "m.step = 'DEAD_PUBLISH' AND m.ack = 'NACKED' AND NOT m.may_be_out",
-                    withdraw!("abandoned"),
+                    "{withdrawn}, reason = 'abandoned'",
                     "abandoned",
                 ),
             ],
@@ -92,8 +97,8 @@ impl Action {
                 "abandoned",
             )],
             (Self::Cancel, Side::Outbox) => vec![rule(
-                "m.step IN ('TURN', 'PUBLISH') AND m.claimed_at IS NULL AND m.processing = 'PENDING'",
-                withdraw!("cancelled"),
+                "m.step IN ('TURN', 'PUBLISH') AND {cancellable}",
+                "{withdrawn}, reason = 'cancelled'",
                 "cancelled",
             )],
             (Self::Replay | Self::Cancel, Side::Inbox) => Vec::new(),
@@ -115,27 +120,50 @@ impl Store {
 
     /// Applies `action` to the matches that are fit for it, in small transactions, and returns how many.
     pub async fn act(&self, action: Action, filter: &Filter, note: &str) -> Result<u64> {
-        const PAGE: usize = 10_000;
         let (mut count, note) = (0, Some(one_line(note, limits::DETAIL)).filter(|note| !note.is_empty()));
         for side in filter.sides() {
-            for Rule { fits, set, noted_as } in action.rules(side, filter) {
-                let sql = format!(
-                    "UPDATE {{box}} AS m SET {set},
-                         trail = {{schema}}.noted(m.trail, {{schema}}.entry(now(), '{{me}}', '{noted_as}', $3))
-                     FROM unnest($1, $2) AS u (id, peer) WHERE {{same}} AND coalesce({fits}, false) RETURNING m.replays"
-                );
-                let mut page = self.list_where(side, filter, fits, PAGE).await?;
-                while let Some(last) = page.last() {
-                    for batch in page.rchunks(500) {
-                        let mut keys: Vec<_> = batch.iter().map(Summary::message_key).collect();
-                        let (ids, peers) = in_key_order(&mut keys, |key| key);
-                        count +=
-                            self.run_slow(side, "change messages", &sql, &[&ids, &peers, &note]).await?.len() as u64;
-                    }
-                    page = self.list_where(side, &filter.clone().after(last.cursor()), fits, PAGE).await?;
-                }
+            for rule in action.rules(side, filter) {
+                count += match rule.in_turn {
+                    true => self.act_in_turn(&rule, filter, note.as_deref()).await?,
+                    false => self.act_by_time(side, &rule, filter, note.as_deref()).await?,
+                };
             }
         }
         Ok(count)
+    }
+
+    async fn act_by_time(&self, side: Side, rule: &Rule, filter: &Filter, note: Option<&str>) -> Result<u64> {
+        let (mut count, mut page) = (0, self.list_where(side, filter, rule.fits, PAGE).await?);
+        while let Some(last) = page.last() {
+            for batch in page.rchunks(BATCH) {
+                count += self.apply(side, rule, batch.iter().map(Summary::message_key).collect(), note).await?;
+            }
+            page = self.list_where(side, &filter.clone().after(last.cursor()), rule.fits, PAGE).await?;
+        }
+        Ok(count)
+    }
+
+    async fn act_in_turn(&self, rule: &Rule, filter: &Filter, note: Option<&str>) -> Result<u64> {
+        let (mut count, mut after) = (0, 0);
+        loop {
+            let page = self.list_in_turn(filter, rule.fits, after, PAGE).await?;
+            let Some(&(_, last)) = page.last() else { return Ok(count) };
+            for batch in page.chunks(BATCH) {
+                count +=
+                    self.apply(Side::Outbox, rule, batch.iter().map(|(key, _)| key.clone()).collect(), note).await?;
+            }
+            after = last;
+        }
+    }
+
+    async fn apply(&self, side: Side, rule: &Rule, mut keys: Vec<MessageKey>, note: Option<&str>) -> Result<u64> {
+        let Rule { fits, set, noted_as, .. } = rule;
+        let sql = format!(
+            "UPDATE {{box}} AS m SET {set},
+                 trail = {{schema}}.noted(m.trail, {{schema}}.entry(now(), '{{me}}', '{noted_as}', $3))
+             FROM unnest($1, $2) AS u (id, peer) WHERE {{same}} AND coalesce({fits}, false) RETURNING m.replays"
+        );
+        let (ids, peers) = in_key_order(&mut keys, |key| key);
+        Ok(self.run_slow(side, "change messages", &sql, &[&ids, &peers, &note]).await?.len() as u64)
     }
 }

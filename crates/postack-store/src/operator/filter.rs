@@ -21,7 +21,7 @@ use crate::{
 #[must_use]
 pub struct Filter {
     side: Option<Side>,
-    ids: Vec<MessageId>,
+    ids: Option<Vec<MessageId>>,
     peer: Option<Participant>,
     message_type: Option<String>,
     key: Option<String>,
@@ -30,6 +30,8 @@ pub struct Filter {
     older_than: Option<Duration>,
     since: Option<Timestamp>,
     after: Option<Cursor>,
+    /// Only finished messages, settled before this time.
+    finished_before: Option<Timestamp>,
 }
 
 /// A place in a list. As text it is opaque, and safe in a URL.
@@ -52,8 +54,13 @@ impl Filter {
     }
 
     /// Only with this id, or another that was given this way.
-    pub fn id(mut self, id: MessageId) -> Self {
-        self.ids.push(id);
+    pub fn id(self, id: MessageId) -> Self {
+        self.ids([id])
+    }
+
+    /// The same for several. If none is given at all, nothing matches.
+    pub fn ids(mut self, ids: impl IntoIterator<Item = MessageId>) -> Self {
+        self.ids.get_or_insert_default().extend(ids);
         self
     }
 
@@ -104,7 +111,12 @@ impl Filter {
 
     /// Whether it reaches for settled postings in so many words, as replaying them must.
     pub(super) fn names_settled(&self) -> bool {
-        self.since.is_some() || !self.ids.is_empty() || self.processing.is_some_and(|p| p != Processing::Pending)
+        self.since.is_some() || self.ids.is_some() || self.processing.is_some_and(|p| p != Processing::Pending)
+    }
+
+    /// The matches that are finished. Their age counts from `now`, so that a walk through them ends.
+    pub(super) fn finished(&self, now: Timestamp) -> Self {
+        Self { finished_before: Some(now - self.older_than.unwrap_or_default()), older_than: None, ..self.clone() }
     }
 
     /// The filter as SQL. Each part is an index range; together they hold every match once.
@@ -131,6 +143,13 @@ impl Filter {
             self.older_than.map(|age| format!("{{time}} < now() - {} * {{micros}}", bind(Box::new(micros(age))))),
         );
         all.extend(self.since.map(|time| format!("{{time}} >= {}", bind(Box::new(SystemTime::from(time))))));
+        all.extend(self.finished_before.map(|time| {
+            // A posting that still has to pass its key on is not finished.
+            format!(
+                "m.step || '' = 'DONE' AND {{turn}} IS NULL AND {{time}} < {}",
+                bind(Box::new(SystemTime::from(time)))
+            )
+        }));
         if let Some(Cursor { at, side: its_side, key }) = &self.after {
             let at = bind(Box::new(SystemTime::from(*at)));
             all.push(match side.cmp(its_side) {
@@ -143,13 +162,13 @@ impl Filter {
             });
         }
         let mut ranges = Vec::new();
-        if !self.ids.is_empty() {
-            let ids = bind(Box::new(self.ids.iter().map(MessageId::to_string).collect::<Vec<_>>()));
+        if let Some(ids) = &self.ids {
+            let ids = bind(Box::new(ids.iter().map(MessageId::to_string).collect::<Vec<_>>()));
             ranges.push((format!("m.id = ANY ({ids}) AND m.step || '' <> 'PRUNED'"), TIME));
         } else if self.delivery == Some(Delivery::DeadLetter) {
             ranges.push(("m.step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')".to_owned(), TIME));
         } else {
-            ranges.push((UNFINISHED.to_owned(), TIME));
+            ranges.extend(self.finished_before.is_none().then(|| (UNFINISHED.to_owned(), TIME)));
             for verdict in [Processing::Ok, Processing::Rejected] {
                 if self.processing.is_none_or(|p| p == verdict) && self.delivery.is_none_or(|d| d == Delivery::Sent) {
                     ranges.push((format!("m.step = 'DONE' AND m.lane = '{verdict}'"), "m.due_at"));

@@ -44,10 +44,29 @@ impl Store {
         })
     }
 
+    /// Up to `limit` keyed postings in the order posted, from after the turn `after`. Each comes with its turn.
+    pub(super) async fn list_in_turn(
+        &self,
+        filter: &Filter,
+        also: &str,
+        after: i64,
+        limit: usize,
+    ) -> Result<Vec<(MessageKey, i64)>> {
+        let parts = filter.parts(Side::Outbox, &format!("{also} AND m.turn_number > {after}"));
+        let ranges = parts
+            .ranges
+            .iter()
+            .map(|(range, _)| format!("SELECT m.id, m.peer, m.turn_number FROM {{box}} AS m WHERE {range}"));
+        let sql = format!("{} ORDER BY turn_number LIMIT {limit}", ranges.collect::<Vec<_>>().join(" UNION ALL "));
+        let rows = self.run_slow(Side::Outbox, "list messages", &sql, &parts.params()).await?;
+        read_all(&rows, |row| Ok((row.key()?, row.get()?)))
+    }
+
     pub(super) async fn count_where(&self, side: Side, filter: &Filter, also: &str) -> Result<u64> {
         let parts = filter.parts(side, also);
-        let counts = parts.ranges.iter().map(|(range, _)| format!("(SELECT count(*) FROM {{box}} AS m WHERE {range})"));
-        let sql = format!("SELECT {}", counts.collect::<Vec<_>>().join(" + "));
+        let counts =
+            parts.ranges.iter().map(|(range, _)| format!(" + (SELECT count(*) FROM {{box}} AS m WHERE {range})"));
+        let sql = format!("SELECT 0::BIGINT{}", counts.collect::<String>());
         Ok(read_first(&self.run_slow(side, "count messages", &sql, &parts.params()).await?, |row| row.count())?
             .unwrap_or(0))
     }

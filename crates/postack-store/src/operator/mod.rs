@@ -11,4 +11,5 @@ mod record;
 pub use act::Action;
 pub use filter::{Cursor, Filter};
 pub use overview::{Activity, Backlog, Overview};
+pub use prune::Pruning;
 pub use record::{Header, Record, Summary};

@@ -1,30 +1,23 @@
 //! Retention. Only finished messages are in the `DONE` queue, so nothing else can be reached from here.
 
-use std::time::{Duration, SystemTime};
-
-use postack_model::{Processing, Result, Side, Timestamp};
+use postack_model::{Result, Side, Timestamp};
 
 use super::Filter;
 use crate::{
     MessageKey, Store,
     rows::{in_key_order, read_all},
-    sql::{Params, big},
     store::Statement,
 };
 
-/// A posting that still has to pass its key on stays until it has.
-static OLDEST: Statement = Statement {
-    to: "look for messages to prune",
-    sql: "SELECT id, peer, due_at FROM (
-              SELECT id, peer, due_at, sum(size) OVER (ORDER BY due_at ROWS UNBOUNDED PRECEDING) - size AS bytes_before
-              FROM (
-                  SELECT m.id, m.peer, m.due_at, octet_length(m.payload) + coalesce(octet_length(m.answer), 0) AS size
-                  FROM {box} AS m
-                  WHERE m.step = 'DONE' AND m.lane = $1 AND m.due_at >= $2 AND m.due_at < $3 AND {turn} IS NULL
-                  ORDER BY m.due_at LIMIT $4
-              ) AS oldest
-          ) AS sized WHERE bytes_before < 8388608",
-};
+/// A walk through the finished messages that match a filter, oldest first in each of its index ranges.
+pub struct Pruning<'a> {
+    store: &'a Store,
+    filter: Filter,
+    /// The ranges that are left, by side and number. The last is the one under way.
+    ranges: Vec<(Side, usize)>,
+    /// The filter, narrowed to what that one has left.
+    rest: Filter,
+}
 
 static DELETE: Statement = Statement {
     to: "prune the outbox",
@@ -43,26 +36,60 @@ static ENTOMB: Statement = Statement {
 };
 
 impl Store {
-    /// The oldest finished messages with this verdict that were settled in `range`, each with that time.
-    pub async fn prunable(
-        &self,
-        side: Side,
-        verdict: Processing,
-        range: std::ops::Range<Timestamp>,
-    ) -> Result<Vec<(MessageKey, Timestamp)>> {
-        let (from, until) = (SystemTime::from(range.start), SystemTime::from(range.end));
-        let params: Params = &[&verdict.as_str(), &from, &until, &big(500)];
-        read_all(&self.run(side, &OLDEST, params).await?, |row| Ok((row.key()?, row.time()?)))
+    /// Begins a walk through the matches that are finished now.
+    pub async fn pruning(&self, filter: &Filter) -> Result<Pruning<'_>> {
+        let filter = filter.finished(self.now().await?);
+        let numbers = |side| (0..filter.parts(side, "true").ranges.len()).map(move |number| (side, number));
+        let mut ranges: Vec<_> = filter.sides().flat_map(numbers).collect();
+        ranges.reverse();
+        Ok(Pruning { store: self, ranges, rest: filter.clone(), filter })
     }
 
-    /// How many messages are finished and were settled longer ago than `age`.
-    pub async fn count_prunable(&self, side: Side, age: Duration) -> Result<u64> {
-        self.count_where(side, &Filter::all().older_than(age), "m.step = 'DONE' AND {turn} IS NULL").await
+    /// How many of the matches are finished.
+    pub async fn count_prunable(&self, filter: &Filter) -> Result<u64> {
+        let (filter, mut count) = (filter.finished(self.now().await?), 0);
+        for side in filter.sides() {
+            count += self.count_where(side, &filter, "true").await?;
+        }
+        Ok(count)
     }
 
     /// Deletes postings from the outbox, or cuts them down to tombstones in the inbox. Returns how many.
     pub async fn prune(&self, side: Side, mut keys: Vec<MessageKey>) -> Result<u64> {
         let (ids, peers) = in_key_order(&mut keys, |key| key);
         Ok(self.run(side, if side == Side::Outbox { &DELETE } else { &ENTOMB }, &[&ids, &peers]).await?.len() as u64)
+    }
+}
+
+impl Pruning<'_> {
+    /// Up to 500 messages of one side, or 8 MiB of them. They must be pruned before the next call.
+    pub async fn next_batch(&mut self) -> Result<Option<(Side, Vec<MessageKey>)>> {
+        while let Some(&(side, number)) = self.ranges.last() {
+            let (keys, times): (Vec<_>, Vec<_>) = self.oldest(side, number).await?.into_iter().unzip();
+            if let Some(last) = times.into_iter().max() {
+                self.rest = self.filter.clone().since(last);
+                return Ok(Some((side, keys)));
+            }
+            self.ranges.pop();
+            self.rest = self.filter.clone();
+        }
+        Ok(None)
+    }
+
+    async fn oldest(&self, side: Side, number: usize) -> Result<Vec<(MessageKey, Timestamp)>> {
+        let parts = self.rest.parts(side, "true");
+        let Some((range, _)) = parts.ranges.get(number) else { return Ok(Vec::new()) };
+        let template = format!(
+            "SELECT id, peer, due_at FROM (
+                SELECT id, peer, due_at, sum(size) OVER (ORDER BY due_at ROWS UNBOUNDED PRECEDING) - size AS bytes_before
+                FROM (
+                    SELECT m.id, m.peer, m.due_at, octet_length(m.payload) + coalesce(octet_length(m.answer), 0) AS size
+                    FROM {{box}} AS m WHERE {range} ORDER BY m.due_at LIMIT 500
+                ) AS oldest
+            ) AS sized WHERE bytes_before < 8388608"
+        );
+        let sql = self.store.0.words.expand(&template, side);
+        let rows = self.store.0.own.query("look for messages to prune", &sql, &parts.params()).await?;
+        read_all(&rows, |row| Ok((row.key()?, row.time()?)))
     }
 }

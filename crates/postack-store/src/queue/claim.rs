@@ -98,6 +98,14 @@ static RELEASE: Statement = Statement {
           FROM unnest($1, $2) AS u (id, peer) WHERE {same} AND m.lease = $3",
 };
 
+static FORGET_RENEWALS: Statement = Statement {
+    to: "forget old renewals",
+    sql: "WITH ended AS MATERIALIZED (
+              SELECT lease FROM {schema}.renewals WHERE lease > 0 AND ends_at < now() FOR UPDATE SKIP LOCKED
+          )
+          DELETE FROM {schema}.renewals AS r USING ended WHERE r.lease = ended.lease",
+};
+
 static ANY_DUE: Statement = Statement {
     to: "claim messages",
     sql: "SELECT 1 FROM {box} WHERE step = $1 AND lane = '' AND due_at <= now() ORDER BY due_at LIMIT 1",
@@ -157,6 +165,11 @@ impl Store {
     ) -> Result<()> {
         let (ids, peers) = in_key_order(&mut keys, |key| key);
         self.run(side, &RELEASE, &[&ids, &peers, &lease.0, &i64::from(lapsed), &i64::from(refund)]).await.map(drop)
+    }
+
+    /// Removes the workers' renewals that have run out.
+    pub async fn forget_renewals(&self) -> Result<()> {
+        self.run(Side::Inbox, &FORGET_RENEWALS, &[]).await.map(drop)
     }
 
     /// The peers whose messages are set aside because their subject was full.
