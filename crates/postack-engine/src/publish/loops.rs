@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use postack_broker::NotTaken;
@@ -17,7 +17,8 @@ use crate::{
 
 pub(super) fn start(publisher: &Arc<Publisher>, wake: &Wake, interval: Duration) {
     let context = &publisher.context;
-    context.intake.run(Relay(publisher.clone(), Claimer::default()), wake, interval);
+    let relay = Relay { publisher: publisher.clone(), claimer: Claimer::default(), interval, found_at: None };
+    context.intake.run(relay, wake, interval);
     context.intake.run(SetAside(publisher.clone()), &Wake::default(), context.slow_poll_interval() * 2);
     context.publishers.run_freely(Handed(publisher.clone()));
     context.keepers.run_freely(Marker { publisher: publisher.clone(), batch: Vec::new() });
@@ -48,21 +49,39 @@ impl Loop for Handed {
 }
 
 /// Claims what is due, and publishes it. While the broker is away it claims nothing.
-struct Relay(Arc<Publisher>, Claimer);
+struct Relay {
+    publisher: Arc<Publisher>,
+    claimer: Claimer,
+    interval: Duration,
+    /// When a claim last found anything.
+    found_at: Option<Instant>,
+}
+
+impl Relay {
+    /// For this long after finding work it polls three times as often: traffic waits less, and idling costs no more.
+    const ALERT: Duration = Duration::from_secs(2);
+}
 
 impl Loop for Relay {
     const NAME: &'static str = "relay";
 
     async fn ready(&mut self) -> Result<()> {
-        self.0.context.until_broker_ready().await;
+        self.publisher.context.until_broker_ready().await;
         Ok(())
     }
 
     async fn round(&mut self) -> Result<Round> {
-        let haul = self.1.claim(&self.0.context, Step::Publish, self.0.context.claim_size()).await?;
-        let round = Round::after(haul.rows.len(), haul.full);
-        self.0.behind.store(haul.full, Relaxed);
-        match self.0.publish_haul(haul).await? {
+        let context = &self.publisher.context;
+        let haul = self.claimer.claim(context, Step::Publish, context.claim_size()).await?;
+        self.found_at = (!haul.rows.is_empty()).then_some(haul.began).or(self.found_at);
+        let (soon, is_alert) = (self.interval / 3, self.found_at.is_some_and(|at| at.elapsed() < Self::ALERT));
+        let round = match Round::after(haul.rows.len(), haul.full) {
+            Round::Done => Round::Within(soon),
+            Round::Empty if is_alert && haul.began.elapsed() * 10 < self.interval => Round::Within(soon),
+            round => round,
+        };
+        self.publisher.behind.store(haul.full, Relaxed);
+        match self.publisher.publish_haul(haul).await? {
             Some(NotTaken { refusal: Refusal::Down, text }) => Err(Error::new(ErrorKind::Unavailable, text)),
             _ => Ok(round),
         }
