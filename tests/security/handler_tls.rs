@@ -18,8 +18,13 @@ use crate::support::{Authority, Identity, start};
 /// Answers every request that has no body with `secure`, and returns its URL.
 fn serve(Identity { certificate, key }: Identity) -> String {
     let (certificate, key) = (CertificateDer::from_pem_file(certificate), PrivateKeyDer::from_pem_file(key));
-    let config =
-        ServerConfig::builder().with_no_client_auth().with_single_cert(vec![certificate.unwrap()], key.unwrap());
+    #[allow(deprecated, reason = "ring is the one TLS back end of this project")]
+    let builder = ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let config = builder
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(vec![certificate.unwrap()], key.unwrap());
     let (config, listener) = (Arc::new(config.unwrap()), TcpListener::bind("127.0.0.1:0").unwrap());
     let url = format!("https://{}/", listener.local_addr().unwrap());
     let answer = move |socket: TcpStream| -> io::Result<()> {
