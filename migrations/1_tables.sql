@@ -66,7 +66,8 @@ CREATE TABLE IF NOT EXISTS {schema}.sent (
     processing      TEXT NOT NULL DEFAULT 'PENDING',
     -- The result handler: PENDING, DONE or ABANDONED, if there is one.
     handling        TEXT,
-    -- Its place under its key: ASKED for, WAITING, HELD, or PASSED on but not yet given to the next.
+    -- Its place under its key: ASKED for, WAITING, HELD, or PASSED on but not yet given to the next. A settled posting
+    -- that is replayed asks again, and is then RETAKEN where a pending one is HELD.
     turn            TEXT,
     order_key       TEXT {bytewise},
     message_type    TEXT,
@@ -88,7 +89,8 @@ CREATE INDEX IF NOT EXISTS sent_turn_changes ON {schema}.sent (turn_number) WHER
 CREATE INDEX IF NOT EXISTS sent_turns_wanted ON {schema}.sent (peer, order_key, turn_number)
     WHERE turn IN ('ASKED', 'WAITING');
 
-CREATE UNIQUE INDEX IF NOT EXISTS sent_one_turn_per_key ON {schema}.sent (peer, order_key) WHERE turn = 'HELD';
+CREATE UNIQUE INDEX IF NOT EXISTS sent_one_turn_per_key ON {schema}.sent (peer, order_key, turn)
+    WHERE turn IN ('HELD', 'RETAKEN');
 
 CREATE TABLE IF NOT EXISTS {schema}.received (
     inception_datum TIMESTAMPTZ NOT NULL,

@@ -137,7 +137,7 @@ DECLARE
 BEGIN
     INSERT INTO {schema}.renewals (lease, ends_at)
     SELECT m.lease, clock_timestamp() + p.lease FROM {schema}.received AS m, {schema}.participant AS p
-    WHERE p.one AND {receipt_holds}
+    WHERE p.one AND {receipt_holds} FOR SHARE OF m
     ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
     IF new_end IS NULL THEN
         RETURN {schema}.lease_lost()::TIMESTAMPTZ;

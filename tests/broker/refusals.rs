@@ -59,3 +59,19 @@ async fn other_refusals_are_retried_and_then_dead_letters_that_cannot_be_abandon
     .await;
     assert_eq!(shop.admin().await.act(Action::Reject, &Filter::all(), "").await.unwrap(), 0);
 }
+
+#[tokio::test]
+async fn rejecting_the_dead_letter_of_a_settled_postings_replay_keeps_its_verdict_and_frees_its_key() {
+    let world = World::new().await;
+    let (Pair { shop, bank, producer, relay: _relay, consumer: _consumer }, wire) =
+        (world.pair().await, world.wire().await);
+    producer.send(Posting::to("bank").id("large").key("k").payload(vec![0; 3000])).await.unwrap();
+    shop.assert_settled_once(&bank, 1).await;
+    reconfigure(&wire, json!({"max_msg_size": 2000})).await;
+    shop.run(&["replay", "large"]).await.ok();
+    shop.until_count("postack.outbox WHERE delivery = 'DEAD_LETTER'", 1).await;
+    producer.send(Posting::to("bank").id("next").key("k")).await.unwrap();
+
+    assert_eq!(shop.run(&["reject", "large"]).await.ok(), "1 rejected.\n");
+    shop.assert_settled_once(&bank, 2).await;
+}

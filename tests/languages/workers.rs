@@ -202,3 +202,21 @@ async fn an_answer_that_the_broker_could_not_carry_is_refused_before_the_commit(
     it.bank.execute(&settle(600 << 10)).await;
     it.shop.until_rows(VERDICTS, &["a|OK"]).await;
 }
+
+#[tokio::test]
+async fn renew_waits_for_a_take_that_is_under_way_and_then_finds_its_lease_lost() {
+    let it = Pulling::start(&["--lease", "1s"]).await;
+    it.deliver("a").await;
+    let (receipt, (first, second)) = (it.take().await, tokio::join!(it.bank.connect(), it.bank.connect()));
+    second.batch_execute("BEGIN").await.unwrap();
+    eventually("the lease has lapsed", async || second.execute("SELECT postack.take()", &[]).await.unwrap() == 1).await;
+    let commit = async {
+        it.bank
+            .until_count("pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'", 1)
+            .await;
+        second.batch_execute("COMMIT").await.unwrap();
+    };
+    let renew = format!("SELECT postack.renew('{receipt}')");
+    let (renewed, ()) = tokio::join!(first.batch_execute(&renew), commit);
+    assert_eq!(renewed.unwrap_err().code().map(|state| state.code()), Some(LEASE_LOST));
+}

@@ -142,10 +142,36 @@ async fn settled_postings_are_replayed_to_a_restored_consumer_in_their_keys_orde
     let restored = world.party("bank").await;
     let _consumer = restored.consume(apply).await;
 
-    let everything = Filter::all().since(std::time::SystemTime::UNIX_EPOCH);
-    assert_eq!(Admin::from(&producer).act(Action::Replay, &everything, "").await.unwrap(), 12);
+    let newest_first = ids.iter().rev().map(String::as_str);
+    assert_eq!(shop.run(&["replay"].into_iter().chain(newest_first).collect::<Vec<_>>()).await.ok(), "12 replayed.\n");
     producer.send(keyed("k", "new")).await.unwrap();
 
     shop.assert_settled_once(&restored, 13).await;
     assert_eq!(restored.rows(ORDER).await, [ids, vec!["new".into()]].concat());
+}
+
+#[tokio::test]
+async fn a_settled_posting_is_replayed_past_the_dead_letter_that_has_its_key() {
+    let world = World::new().await;
+    let Pair { shop, bank, producer, relay: _relay, consumer } = world.pair().await;
+    producer.send(keyed("k", "open")).await.unwrap();
+    shop.assert_settled_once(&bank, 1).await;
+    consumer.shutdown().await;
+    async fn needs_open(tx: &Transaction<'_>, posting: &Message) -> Result<Verdict, HandlerError> {
+        let verdict = apply(tx, posting).await?;
+        let opened = tx.query_typed("SELECT 1 FROM effects WHERE id = 'open'", &[]).await?;
+        if opened.is_empty() { Err("no such account")? } else { Ok(verdict) }
+    }
+    let restored = world.party("bank").await;
+    let consumer = restored.consume_with(restored.config().max_attempts(1), needs_open).await;
+    producer.send_many([keyed("k", "debit"), keyed("k", "close")]).await.unwrap();
+    restored.until_count("postack.inbox WHERE delivery = 'DEAD_LETTER'", 1).await;
+
+    let settled = Filter::all().processing(postack::Processing::Ok);
+    assert_eq!(Admin::from(&producer).act(Action::Replay, &settled, "").await.unwrap(), 1);
+    restored.until_rows(ORDER, &["open"]).await;
+    assert_eq!(Admin::from(&consumer).act(Action::Redrive, &Filter::all(), "").await.unwrap(), 1);
+
+    shop.assert_settled_once(&restored, 3).await;
+    assert_eq!(restored.rows(ORDER).await, ["open", "debit", "close"]);
 }

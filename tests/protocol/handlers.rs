@@ -97,6 +97,7 @@ async fn any_kind_of_error_can_be_returned_and_a_bad_payload_is_found_among_its_
         match posting.id().as_str() {
             "boxed" => Err(Box::<dyn std::error::Error + Send + Sync>::from("in a box"))?,
             "text" => Err("just text")?,
+            "through" => Err(anyhow::Error::from(posting.json::<u32>().unwrap_err()))?,
             _ => Ok(Verdict::ok_json(&anyhow::Context::context(posting.json::<u32>(), "no amount")?)?),
         }
     }
@@ -104,9 +105,9 @@ async fn any_kind_of_error_can_be_returned_and_a_bad_payload_is_found_among_its_
     let (shop, bank) = world.shop_and_bank().await;
     let (producer, _relay) = shop.produce().await;
     let _consumer = bank.consume_with(bank.config().max_attempts(1), fails).await;
-    producer.send_many(["boxed", "text", "wrapped"].map(|id| order(id, "x"))).await.unwrap();
+    producer.send_many(["boxed", "text", "through", "wrapped"].map(|id| order(id, "x"))).await.unwrap();
     let outcomes = "SELECT coalesce(reason, last_error) FROM postack.inbox ORDER BY id";
-    bank.until_rows(outcomes, &["in a box", "just text", "bad_payload"]).await;
+    bank.until_rows(outcomes, &["in a box", "just text", "bad_payload", "bad_payload"]).await;
 }
 
 #[tokio::test]

@@ -23,7 +23,7 @@ pub use audit::{AuditEntry, Trail};
 pub use envelope::{Envelope, Kind, Metadata};
 pub use error::{Error, ErrorKind, Result};
 pub use issue::{IssueKind, NewIssue};
-pub use message::{BadPayload, Message};
+pub use message::{BadPayload, Message, Misfit};
 pub use names::{Invalid, MessageId, Participant};
 pub use posting::Posting;
 pub use status::{Ack, Delivery, Processing, Side, Status};

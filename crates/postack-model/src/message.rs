@@ -18,12 +18,17 @@ pub struct Message {
 /// posting is `REJECTED` as `bad_payload`.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the payload does not fit: {0}")]
-pub struct BadPayload(String);
+pub struct BadPayload(#[source] Misfit);
+
+/// Shows in a chain of causes even where the [`BadPayload`] above it does not, as when `anyhow` has boxed that.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Misfit(String);
 
 impl BadPayload {
     /// Says what is wrong with the payload.
     pub fn new(cause: impl std::fmt::Display) -> Self {
-        Self(cause.to_string())
+        Self(Misfit(cause.to_string()))
     }
 }
 

@@ -33,6 +33,9 @@ static TAKE_CHANGES: Statement = Statement {
           FROM u WHERE {same_id} RETURNING m.peer, m.order_key, m.id",
 };
 
+/// A settled posting that is replayed waits only for its like. The pending one that holds the key may be failing for
+/// lack of it.
+///
 /// A first in line may be locked by a cancel that has yet to commit. It is not waited for: this returns the
 /// marks to restore, so that those keys are looked at again.
 static GIVE_TURNS: Statement = Statement {
@@ -44,18 +47,24 @@ static GIVE_TURNS: Statement = Statement {
                   ORDER BY w.turn_number LIMIT 1
               ) AS id
               FROM unnest($1, $2, $3) AS k (peer, order_key, mark)
+          ), due AS MATERIALIZED (
+              SELECT u.mark, m.id FROM first_in_line AS u JOIN {box} AS m ON {same_id}
               WHERE (
-                  SELECT h.id FROM {box} AS h WHERE h.peer = k.peer AND h.order_key = k.order_key AND h.turn = 'HELD'
+                  SELECT h.id FROM {box} AS h
+                  WHERE h.peer = m.peer AND h.order_key = m.order_key AND h.turn IN ('HELD', 'RETAKEN')
+                      AND (m.processing = 'PENDING' OR h.turn = 'RETAKEN')
+                  LIMIT 1
               ) IS NULL
           ), free AS MATERIALIZED (
-              SELECT m.id FROM first_in_line AS u JOIN {box} AS m ON {same_id}
+              SELECT m.id FROM due AS u JOIN {box} AS m ON {same_id}
               WHERE m.step || '' = 'TURN' FOR UPDATE OF m SKIP LOCKED
           ), given AS (
               UPDATE {box} AS m SET
-                  turn = 'HELD', step = 'PUBLISH', due_at = CASE WHEN m.due_at > now() THEN m.due_at ELSE now() END
+                  turn = CASE WHEN m.processing = 'PENDING' THEN 'HELD' ELSE 'RETAKEN' END,
+                  step = 'PUBLISH', due_at = CASE WHEN m.due_at > now() THEN m.due_at ELSE now() END
               FROM free AS u WHERE {same_id} RETURNING m.id
           )
-          SELECT mark FROM first_in_line WHERE id IS NOT NULL AND id NOT IN (SELECT id FROM given)",
+          SELECT mark FROM due WHERE id NOT IN (SELECT id FROM given)",
 };
 
 static RESTORE_MARKS: Statement = Statement {

@@ -161,6 +161,6 @@ mod tests {
             let hash = Sha256::digest(all.map(|statement| words.expand(&statement, Side::Outbox)).collect::<String>());
             hash[..8].iter().map(|byte| format!("{byte:02x}")).collect::<String>()
         };
-        assert_eq!([digest(Dialect::Postgres), digest(Dialect::Cockroach)], ["223e557152d7835e", "36be2a1b890b3264"]);
+        assert_eq!([digest(Dialect::Postgres), digest(Dialect::Cockroach)], ["0c0af4f986a0f224", "53d3f8d39e6c55b8"]);
     }
 }

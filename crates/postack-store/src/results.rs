@@ -80,15 +80,11 @@ static NOTE: Statement = Statement {
               CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, false",
 };
 
-/// A settled posting that was replayed on command has been answered, and goes back to where it was. An answer can come
-/// before the ack is stored; if it does not say which copy it is for, it counts once the replay has been claimed.
+/// A settled posting that was replayed on command has been answered. An answer can come before the ack is stored; if
+/// it does not say which copy it is for, it counts once the replay has been claimed.
 static CONFIRM: Statement = Statement {
     to: "store verdicts",
-    sql: "UPDATE {box} AS m SET
-              step = CASE WHEN m.handling = 'PENDING' THEN 'HANDLE' ELSE 'DONE' END,
-              lane = CASE WHEN m.handling = 'PENDING' THEN '' ELSE m.processing END,
-              due_at = CASE WHEN m.handling = 'PENDING' THEN now() ELSE m.settled_at END,
-              lease = NULL, turn = {turn_passed}
+    sql: "UPDATE {box} AS m SET {settled_again}
           FROM unnest($1, $2, $3) AS u (id, peer, replays)
           WHERE {same} AND m.processing <> 'PENDING' AND (
               m.step || '' = 'AWAIT' OR m.step || '' = 'PUBLISH' AND coalesce(m.replays = u.replays, m.lease IS NOT NULL)

@@ -110,6 +110,13 @@ const PHRASES: &[(&str, &str)] = &[
         step = CASE WHEN {handles_results} THEN 'HANDLE' ELSE 'DONE' END,
         handling = CASE WHEN {handles_results} THEN 'PENDING' END",
     ),
+    // A settled posting's replay is over, and it goes back to where it was.
+    (
+        "{settled_again}",
+        "step = CASE WHEN m.handling = 'PENDING' THEN 'HANDLE' ELSE 'DONE' END,
+        lane = CASE WHEN m.handling = 'PENDING' THEN '' ELSE m.processing END,
+        due_at = CASE WHEN m.handling = 'PENDING' THEN now() ELSE m.settled_at END, lease = NULL, turn = {turn_passed}",
+    ),
     ("{turn_passed}", "CASE WHEN m.turn IS NOT NULL THEN 'PASSED' END"),
     ("{handles_results}", "(SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one)"),
     ("{cancellable}", "m.claimed_at IS NULL AND m.processing = 'PENDING'"),

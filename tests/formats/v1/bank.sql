@@ -364,7 +364,7 @@ DECLARE
 BEGIN
     INSERT INTO "postack".renewals (lease, ends_at)
     SELECT m.lease, clock_timestamp() + p.lease FROM "postack".received AS m, "postack".participant AS p
-    WHERE p.one AND m.id = "postack".receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
+    WHERE p.one AND m.id = "postack".receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt FOR SHARE OF m
     ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
     IF new_end IS NULL THEN
         RETURN "postack".lease_lost()::TIMESTAMPTZ;
@@ -694,82 +694,82 @@ CREATE TABLE postack.renewals (
     ends_at timestamp with time zone NOT NULL
 );
 
-INSERT INTO postack.migration VALUES (true, 'bank', 1, NULL, '2024-01-01 07:14:38.139199+00');
+INSERT INTO postack.migration VALUES (true, 'bank', 1, NULL, '2024-01-01 07:55:26.706831+00');
 
 INSERT INTO postack.participant VALUES (true, 524288, false, '00:00:15', '00:00:01', 10, 712704, '', NULL);
 
-INSERT INTO postack.raised VALUES (2, '2024-01-01 07:14:38.184691+00', 'unknown_version', 'POSTINGS.bank.shop', 'its v is 99, not 1', '\x7b2276223a39397d', NULL, NULL);
-INSERT INTO postack.raised VALUES (1, '2024-01-01 07:14:38.144398+00', 'malformed', 'POSTINGS.bank.shop', 'it is not a JSON object', '\x6e6f74206a736f6e', '2024-01-01 07:14:38.308502+00', 'a typo');
+INSERT INTO postack.raised VALUES (2, '2024-01-01 07:55:26.215861+00', 'unknown_version', 'POSTINGS.bank.shop', 'its v is 99, not 1', '\x7b2276223a39397d', NULL, NULL);
+INSERT INTO postack.raised VALUES (1, '2024-01-01 07:55:26.183165+00', 'malformed', 'POSTINGS.bank.shop', 'it is not a JSON object', '\x6e6f74206a736f6e', '2024-01-01 07:55:26.29944+00', 'a typo');
 
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:28.408243+00', '2024-01-01 07:14:28.408243+00', '2024-01-01 07:14:28.457269+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 07:14:28.457269+00', NULL, NULL, NULL, false, true, 'pruned', 'shop', 'PRUNED', '', 'ACKED_RESULT', 'OK', NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x', NULL, '', '');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:28.68435+00', '2024-01-01 07:14:28.68435+00', '2024-01-01 07:14:28.834303+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:28.850155+00', '2024-01-01 07:14:28.834303+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', NULL, false, false, 'ok', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note":"Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T07:14:28.830783Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:28.832180Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T07:14:28.684350Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:16.913261+00', '2024-01-01 07:55:16.913261+00', '2024-01-01 07:55:16.952708+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 07:55:16.952708+00', NULL, NULL, NULL, false, true, 'pruned', 'shop', 'PRUNED', '', 'ACKED_RESULT', 'OK', NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x', NULL, '', '');
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:17.125735+00', '2024-01-01 07:55:17.125735+00', '2024-01-01 07:55:17.369763+00', 0, 0, 1, 0, NULL, '2024-01-01 07:55:17.383806+00', '2024-01-01 07:55:17.369763+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', NULL, false, false, 'ok', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note":"Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T07:55:17.362396Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.364680Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T07:55:17.125735Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:29.467411+00', '2024-01-01 07:14:29.467411+00', '2024-01-01 07:14:29.488372+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:29.503702+00', '2024-01-01 07:14:29.488372+00', NULL, NULL, NULL, false, false, 'rejected', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T07:14:29.484721Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:29.486724Z","by":"bank","action":"handled","detail":"REJECTED"},
-', '{"at":"2024-01-01T07:14:29.467411Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:17.486987+00', '2024-01-01 07:55:17.486987+00', '2024-01-01 07:55:17.501672+00', 0, 0, 1, 0, NULL, '2024-01-01 07:55:17.514972+00', '2024-01-01 07:55:17.501672+00', NULL, NULL, NULL, false, false, 'rejected', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T07:55:17.495505Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.496685Z","by":"bank","action":"handled","detail":"REJECTED"},
+', '{"at":"2024-01-01T07:55:17.486987Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:29.595626+00', '2024-01-01 07:14:29.595626+00', '2024-01-01 07:14:29.621325+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:29.63662+00', '2024-01-01 07:14:29.621325+00', NULL, NULL, NULL, false, false, 'binary', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T07:14:29.617225Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:29.619655Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T07:14:29.595626Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:17.591832+00', '2024-01-01 07:55:17.591832+00', '2024-01-01 07:55:17.607514+00', 0, 0, 1, 0, NULL, '2024-01-01 07:55:17.620552+00', '2024-01-01 07:55:17.607514+00', NULL, NULL, NULL, false, false, 'binary', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T07:55:17.605077Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.606137Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T07:55:17.591832Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:29.720655+00', '2024-01-01 07:14:29.720655+00', '2024-01-01 07:14:29.750517+00', 0, 0, 0, 0, NULL, '2024-01-01 07:14:29.76651+00', '2024-01-01 07:14:29.750517+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T07:14:29.747921Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:29.748153Z","by":"bank","action":"expired"},
-', '{"at":"2024-01-01T07:14:29.720655Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:17.690124+00', '2024-01-01 07:55:17.690124+00', '2024-01-01 07:55:17.708303+00', 0, 0, 0, 0, NULL, '2024-01-01 07:55:17.724319+00', '2024-01-01 07:55:17.708303+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T07:55:17.705530Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.705955Z","by":"bank","action":"expired"},
+', '{"at":"2024-01-01T07:55:17.690124Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:38.410328+00', '2024-01-01 07:14:38.410328+00', '2024-01-01 07:14:38.436084+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:38.453006+00', '2024-01-01 07:14:38.436084+00', NULL, NULL, NULL, false, false, 'unheard', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T07:14:38.426135Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:38.432444Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T07:14:38.410328Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:26.370133+00', '2024-01-01 07:55:26.370133+00', '2024-01-01 07:55:26.38992+00', 0, 0, 1, 0, NULL, '2024-01-01 07:55:26.404389+00', '2024-01-01 07:55:26.38992+00', NULL, NULL, NULL, false, false, 'unheard', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T07:55:26.386441Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:26.387952Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T07:55:26.370133Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:29.879992+00', '2024-01-01 07:14:38.412656+00', '2024-01-01 07:14:38.045112+00', 2, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'dead', 'shop', 'DEAD_HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, 'db error: ERROR: the ledger is closed', NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:29.915317Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:29.918126Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:29.999082Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:30.307632Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:30.361046Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:30.786695Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:30.859818Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:31.267395Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:31.267395Z","by":"bank","action":"omitted","count":5},
-{"at":"2024-01-01T07:14:32.717870Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:32.814333Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:33.203580Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:33.281938Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:33.688769Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:33.763042Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:34.179000Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:34.267355Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:34.664169Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:34.738186Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:35.145933Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:35.217552Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:35.628501Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:35.684503Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:36.113153Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:36.177413Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:36.599525Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:36.644108Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:37.076689Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:37.159299Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:37.560734Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:37.626357Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:38.045112Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-', '{"at":"2024-01-01T07:14:29.879992Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:29.910479Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:38.112441Z","by":"shop","action":"replayed","detail":"by command"},
-{"at":"2024-01-01T07:14:38.125035Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:38.412656Z","by":"shop","action":"replayed","detail":"an instance started"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:17.794019+00', '2024-01-01 07:55:26.353457+00', '2024-01-01 07:55:26.046879+00', 2, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'dead', 'shop', 'DEAD_HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, 'db error: ERROR: the ledger is closed', NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:17.818758Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.824043Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:17.854798Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:18.317412Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:18.364499Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:18.798000Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:18.837027Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:19.281238Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:19.281238Z","by":"bank","action":"omitted","count":5},
+{"at":"2024-01-01T07:55:20.732511Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:20.761806Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:21.215763Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:21.292633Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:21.696957Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:21.752620Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:22.180522Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:22.223106Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:22.664475Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:22.701837Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:23.147842Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:23.189353Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:23.630517Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:23.696072Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:24.114241Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:24.165110Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:24.596569Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:24.642400Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:25.079875Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:25.155762Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:25.565679Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:25.615768Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:26.046879Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+', '{"at":"2024-01-01T07:55:17.794019Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:17.815469Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:26.130677Z","by":"shop","action":"replayed","detail":"by command"},
+{"at":"2024-01-01T07:55:26.150619Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:26.353457Z","by":"shop","action":"replayed","detail":"an instance started"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:38.710128+00', '2024-01-01 07:14:38.710128+00', '2024-01-01 07:14:38.727667+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'received', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:38.727667Z","by":"bank","action":"received"},
-', '{"at":"2024-01-01T07:14:38.710128Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:26.62553+00', '2024-01-01 07:55:26.62553+00', '2024-01-01 07:55:26.635525+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'received', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:26.635525Z","by":"bank","action":"received"},
+', '{"at":"2024-01-01T07:55:26.625530Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:38.574732+00', '2024-01-01 07:14:38.574732+00', '2024-01-01 07:14:38.811057+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 07:14:38.811057+00', NULL, NULL, NULL, false, false, 'unanswered', 'shop', 'PUBLISH', '', 'ACKED_POSTING', 'OK', NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', '\x6b657074', '{"at":"2024-01-01T07:14:38.592707Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:38.811057Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T07:14:38.574732Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:26.512568+00', '2024-01-01 07:55:26.512568+00', '2024-01-01 07:55:26.701686+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 07:55:26.701686+00', NULL, NULL, NULL, false, false, 'unanswered', 'shop', 'PUBLISH', '', 'ACKED_POSTING', 'OK', NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', '\x6b657074', '{"at":"2024-01-01T07:55:26.546982Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:26.701686Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T07:55:26.512568Z","by":"shop","action":"recorded"},
 ');
-INSERT INTO postack.received VALUES ('2024-01-01 07:14:38.5784+00', '2024-01-01 07:14:38.5784+00', '2024-01-01 07:14:39.541177+00', 0, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'failed', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, 'try later', NULL, '\x32', NULL, '{"at":"2024-01-01T07:14:38.592707Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:38.854112Z","by":"bank","action":"failed","detail":"try later"},
-', '{"at":"2024-01-01T07:14:38.578400Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 07:55:26.513971+00', '2024-01-01 07:55:26.513971+00', '2024-01-01 07:55:27.695536+00', 0, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'failed', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, 'try later', NULL, '\x32', NULL, '{"at":"2024-01-01T07:55:26.546982Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:26.736731Z","by":"bank","action":"failed","detail":"try later"},
+', '{"at":"2024-01-01T07:55:26.513971Z","by":"shop","action":"recorded"},
 ');
 
 SELECT pg_catalog.setval('postack.counter', 4, true);
@@ -804,7 +804,7 @@ CREATE INDEX received_deadlines ON postack.received USING btree (deadline) WHERE
 
 CREATE INDEX received_queues ON postack.received USING btree (step, lane, due_at);
 
-CREATE UNIQUE INDEX sent_one_turn_per_key ON postack.sent USING btree (peer, order_key) WHERE (turn = 'HELD'::text);
+CREATE UNIQUE INDEX sent_one_turn_per_key ON postack.sent USING btree (peer, order_key, turn) WHERE (turn = ANY (ARRAY['HELD'::text, 'RETAKEN'::text]));
 
 CREATE INDEX sent_queues ON postack.sent USING btree (step, lane, due_at);
 

@@ -364,7 +364,7 @@ DECLARE
 BEGIN
     INSERT INTO "postack".renewals (lease, ends_at)
     SELECT m.lease, clock_timestamp() + p.lease FROM "postack".received AS m, "postack".participant AS p
-    WHERE p.one AND m.id = "postack".receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
+    WHERE p.one AND m.id = "postack".receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt FOR SHARE OF m
     ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
     IF new_end IS NULL THEN
         RETURN "postack".lease_lost()::TIMESTAMPTZ;
@@ -694,118 +694,118 @@ CREATE TABLE postack.renewals (
     ends_at timestamp with time zone NOT NULL
 );
 
-INSERT INTO postack.migration VALUES (true, 'shop', 1, NULL, '2024-01-01 07:14:37.949587+00');
+INSERT INTO postack.migration VALUES (true, 'shop', 1, NULL, '2024-01-01 07:55:26.618261+00');
 
 INSERT INTO postack.participant VALUES (true, 524288, true, '00:00:15', '00:00:01', 10, 4194304, '', NULL);
 
-INSERT INTO postack.probes VALUES ('bank', NULL, '2024-01-01 07:14:38.412656+00');
+INSERT INTO postack.probes VALUES ('bank', NULL, '2024-01-01 07:55:26.353457+00');
 
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:28.408243+00', '2024-01-01 07:14:28.627462+00', '2024-01-01 07:14:28.461179+00', 1, 0, 1, 0, NULL, '2024-01-01 07:14:28.640191+00', NULL, '2024-01-01 07:14:28.44242+00', '2024-01-01 07:14:28.461179+00', NULL, NULL, NULL, false, false, 'pruned', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x7b22616d6f756e74223a317d', '\x7b22616d6f756e74223a317d', '{"at":"2024-01-01T07:14:28.408243Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:28.442420Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:28.461179Z","by":"shop","action":"settled","detail":"OK"},
-{"at":"2024-01-01T07:14:28.474750Z","by":"shop","action":"result_handled"},
-{"at":"2024-01-01T07:14:28.627462Z","by":"shop","action":"replayed","detail":"by command"},
-', '{"at":"2024-01-01T07:14:28.446269Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:28.451538Z","by":"bank","action":"handled","detail":"OK"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:16.913261+00', '2024-01-01 07:55:17.075126+00', '2024-01-01 07:55:16.956292+00', 1, 0, 1, 0, NULL, '2024-01-01 07:55:17.086257+00', NULL, '2024-01-01 07:55:16.942672+00', '2024-01-01 07:55:16.956292+00', NULL, NULL, NULL, false, false, 'pruned', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x7b22616d6f756e74223a317d', '\x7b22616d6f756e74223a317d', '{"at":"2024-01-01T07:55:16.913261Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:16.942672Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:16.956292Z","by":"shop","action":"settled","detail":"OK"},
+{"at":"2024-01-01T07:55:16.966538Z","by":"shop","action":"result_handled"},
+{"at":"2024-01-01T07:55:17.075126Z","by":"shop","action":"replayed","detail":"by command"},
+', '{"at":"2024-01-01T07:55:16.945676Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:16.949898Z","by":"bank","action":"handled","detail":"OK"},
 ');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:28.68435+00', '2024-01-01 07:14:28.68435+00', '2024-01-01 07:14:28.837287+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:28.826865+00', NULL, '2024-01-01 07:14:28.826865+00', '2024-01-01 07:14:28.837287+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', 1, false, false, 'ok', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note": "Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T07:14:28.684350Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:28.826865Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:28.837287Z","by":"shop","action":"settled","detail":"OK"},
-{"at":"2024-01-01T07:14:29.329701Z","by":"shop","action":"result_handled"},
-', '{"at":"2024-01-01T07:14:28.830783Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:28.832180Z","by":"bank","action":"handled","detail":"OK"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:17.125735+00', '2024-01-01 07:55:17.125735+00', '2024-01-01 07:55:17.373341+00', 0, 0, 1, 0, NULL, '2024-01-01 07:55:17.359021+00', NULL, '2024-01-01 07:55:17.359021+00', '2024-01-01 07:55:17.373341+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', 1, false, false, 'ok', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note": "Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T07:55:17.125735Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:17.359021Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:17.373341Z","by":"shop","action":"settled","detail":"OK"},
+{"at":"2024-01-01T07:55:17.375423Z","by":"shop","action":"result_handled"},
+', '{"at":"2024-01-01T07:55:17.362396Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.364680Z","by":"bank","action":"handled","detail":"OK"},
 ');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:29.467411+00', '2024-01-01 07:14:29.467411+00', '2024-01-01 07:14:29.491011+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:29.478499+00', NULL, '2024-01-01 07:14:29.478499+00', '2024-01-01 07:14:29.491011+00', NULL, NULL, NULL, false, false, 'rejected', 'bank', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', 'DONE', NULL, NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T07:14:29.467411Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:29.478499Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:29.491011Z","by":"shop","action":"settled","detail":"REJECTED"},
-{"at":"2024-01-01T07:14:29.493037Z","by":"shop","action":"result_handled"},
-', '{"at":"2024-01-01T07:14:29.484721Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:29.486724Z","by":"bank","action":"handled","detail":"REJECTED"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:17.486987+00', '2024-01-01 07:55:17.486987+00', '2024-01-01 07:55:17.503359+00', 0, 0, 1, 0, NULL, '2024-01-01 07:55:17.493306+00', NULL, '2024-01-01 07:55:17.493306+00', '2024-01-01 07:55:17.503359+00', NULL, NULL, NULL, false, false, 'rejected', 'bank', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', 'DONE', NULL, NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T07:55:17.486987Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:17.493306Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:17.503359Z","by":"shop","action":"settled","detail":"REJECTED"},
+{"at":"2024-01-01T07:55:17.505137Z","by":"shop","action":"result_handled"},
+', '{"at":"2024-01-01T07:55:17.495505Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.496685Z","by":"bank","action":"handled","detail":"REJECTED"},
 ');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:29.595626+00', '2024-01-01 07:14:29.595626+00', '2024-01-01 07:14:29.625482+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:29.614509+00', NULL, '2024-01-01 07:14:29.614509+00', '2024-01-01 07:14:29.625482+00', NULL, NULL, NULL, false, false, 'binary', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T07:14:29.595626Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:29.614509Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:29.625482Z","by":"shop","action":"settled","detail":"OK"},
-{"at":"2024-01-01T07:14:29.628693Z","by":"shop","action":"result_handled"},
-', '{"at":"2024-01-01T07:14:29.617225Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:29.619655Z","by":"bank","action":"handled","detail":"OK"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:17.591832+00', '2024-01-01 07:55:17.591832+00', '2024-01-01 07:55:17.609644+00', 0, 0, 1, 0, NULL, '2024-01-01 07:55:17.602667+00', NULL, '2024-01-01 07:55:17.602667+00', '2024-01-01 07:55:17.609644+00', NULL, NULL, NULL, false, false, 'binary', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T07:55:17.591832Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:17.602667Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:17.609644Z","by":"shop","action":"settled","detail":"OK"},
+{"at":"2024-01-01T07:55:17.611123Z","by":"shop","action":"result_handled"},
+', '{"at":"2024-01-01T07:55:17.605077Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.606137Z","by":"bank","action":"handled","detail":"OK"},
 ');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:29.720655+00', '2024-01-01 07:14:29.720655+00', '2024-01-01 07:14:29.755392+00', 0, 0, 1, 0, NULL, '2024-01-01 07:14:29.744871+00', NULL, '2024-01-01 07:14:29.744871+00', '2024-01-01 07:14:29.755392+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'bank', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', 'DONE', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T07:14:29.720655Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:29.744871Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:29.755392Z","by":"shop","action":"settled","detail":"REJECTED"},
-{"at":"2024-01-01T07:14:29.758670Z","by":"shop","action":"result_handled"},
-', '{"at":"2024-01-01T07:14:29.747921Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:29.748153Z","by":"bank","action":"expired"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:17.690124+00', '2024-01-01 07:55:17.690124+00', '2024-01-01 07:55:17.712638+00', 0, 0, 1, 0, NULL, '2024-01-01 07:55:17.703275+00', NULL, '2024-01-01 07:55:17.703275+00', '2024-01-01 07:55:17.712638+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'bank', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', 'DONE', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T07:55:17.690124Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:17.703275Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:17.712638Z","by":"shop","action":"settled","detail":"REJECTED"},
+{"at":"2024-01-01T07:55:17.715916Z","by":"shop","action":"result_handled"},
+', '{"at":"2024-01-01T07:55:17.705530Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.705955Z","by":"bank","action":"expired"},
 ');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.410328+00', '2024-01-01 07:14:38.410328+00', '2024-01-01 07:14:38.444909+00', 0, 0, 0, 0, NULL, '2024-01-01 07:14:38.421344+00', NULL, '2024-01-01 07:14:38.421344+00', '2024-01-01 07:14:38.444909+00', NULL, NULL, NULL, false, false, 'unheard', 'bank', 'HANDLE', '', 'ACKED_RESULT', 'OK', 'PENDING', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T07:14:38.410328Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:38.421344Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:38.444909Z","by":"shop","action":"settled","detail":"OK"},
-', '{"at":"2024-01-01T07:14:38.426135Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:38.432444Z","by":"bank","action":"handled","detail":"OK"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.370133+00', '2024-01-01 07:55:26.370133+00', '2024-01-01 07:55:26.394892+00', 0, 0, 0, 0, NULL, '2024-01-01 07:55:26.379558+00', NULL, '2024-01-01 07:55:26.379558+00', '2024-01-01 07:55:26.394892+00', NULL, NULL, NULL, false, false, 'unheard', 'bank', 'HANDLE', '', 'ACKED_RESULT', 'OK', 'PENDING', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T07:55:26.370133Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:26.379558Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:26.394892Z","by":"shop","action":"settled","detail":"OK"},
+', '{"at":"2024-01-01T07:55:26.386441Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:26.387952Z","by":"bank","action":"handled","detail":"OK"},
 ');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:29.879992+00', '2024-01-01 07:14:38.412656+00', '2024-01-01 07:16:38.680106+00', 2, 0, 0, 0, NULL, '2024-01-01 07:14:38.421344+00', 11, '2024-01-01 07:14:38.421344+00', NULL, NULL, NULL, NULL, false, false, 'dead', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:29.879992Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:29.910479Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:38.112441Z","by":"shop","action":"replayed","detail":"by command"},
-{"at":"2024-01-01T07:14:38.125035Z","by":"shop","action":"published"},
-{"at":"2024-01-01T07:14:38.412656Z","by":"shop","action":"replayed","detail":"an instance started"},
-{"at":"2024-01-01T07:14:38.421344Z","by":"shop","action":"published"},
-', '{"at":"2024-01-01T07:14:29.915317Z","by":"bank","action":"received"},
-{"at":"2024-01-01T07:14:29.918126Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:29.999082Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:30.307632Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:30.361046Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:30.786695Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:30.859818Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:31.267395Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:31.267395Z","by":"bank","action":"omitted","count":5},
-{"at":"2024-01-01T07:14:32.717870Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:32.814333Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:33.203580Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:33.281938Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:33.688769Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:33.763042Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:34.179000Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:34.267355Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:34.664169Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:34.738186Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:35.145933Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:35.217552Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:35.628501Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:35.684503Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:36.113153Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:36.177413Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:36.599525Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:36.644108Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:37.076689Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:37.159299Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:37.560734Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T07:14:37.626357Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T07:14:38.045112Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:17.794019+00', '2024-01-01 07:55:26.353457+00', '2024-01-01 07:57:26.618853+00', 2, 0, 0, 0, NULL, '2024-01-01 07:55:26.362749+00', 11, '2024-01-01 07:55:26.362749+00', NULL, NULL, NULL, NULL, false, false, 'dead', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:17.794019Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:17.815469Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:26.130677Z","by":"shop","action":"replayed","detail":"by command"},
+{"at":"2024-01-01T07:55:26.150619Z","by":"shop","action":"published"},
+{"at":"2024-01-01T07:55:26.353457Z","by":"shop","action":"replayed","detail":"an instance started"},
+{"at":"2024-01-01T07:55:26.362749Z","by":"shop","action":"published"},
+', '{"at":"2024-01-01T07:55:17.818758Z","by":"bank","action":"received"},
+{"at":"2024-01-01T07:55:17.824043Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:17.854798Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:18.317412Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:18.364499Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:18.798000Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:18.837027Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:19.281238Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:19.281238Z","by":"bank","action":"omitted","count":5},
+{"at":"2024-01-01T07:55:20.732511Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:20.761806Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:21.215763Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:21.292633Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:21.696957Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:21.752620Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:22.180522Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:22.223106Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:22.664475Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:22.701837Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:23.147842Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:23.189353Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:23.630517Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:23.696072Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:24.114241Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:24.165110Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:24.596569Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:24.642400Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:25.079875Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:25.155762Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:25.565679Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T07:55:25.615768Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T07:55:26.046879Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
 ');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.5784+00', '2024-01-01 07:14:38.5784+00', '2024-01-01 07:15:08.680106+00', 0, 0, 0, 0, NULL, '2024-01-01 07:14:38.587974+00', 12, '2024-01-01 07:14:38.587974+00', NULL, NULL, NULL, NULL, false, false, 'failed', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, NULL, NULL, '\x32', NULL, '{"at":"2024-01-01T07:14:38.578400Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:38.587974Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.513971+00', '2024-01-01 07:55:26.513971+00', '2024-01-01 07:55:56.618853+00', 0, 0, 0, 0, NULL, '2024-01-01 07:55:26.541935+00', 13, '2024-01-01 07:55:26.541935+00', NULL, NULL, NULL, NULL, false, false, 'failed', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, NULL, NULL, '\x32', NULL, '{"at":"2024-01-01T07:55:26.513971Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:26.541935Z","by":"shop","action":"published"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.574732+00', '2024-01-01 07:14:38.574732+00', '2024-01-01 07:15:08.680106+00', 0, 0, 0, 0, NULL, '2024-01-01 07:14:38.587974+00', 12, '2024-01-01 07:14:38.587974+00', NULL, NULL, NULL, NULL, false, false, 'unanswered', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', NULL, '{"at":"2024-01-01T07:14:38.574732Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:38.587974Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.512568+00', '2024-01-01 07:55:26.512568+00', '2024-01-01 07:55:56.618853+00', 0, 0, 0, 0, NULL, '2024-01-01 07:55:26.541935+00', 13, '2024-01-01 07:55:26.541935+00', NULL, NULL, NULL, NULL, false, false, 'unanswered', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', NULL, '{"at":"2024-01-01T07:55:26.512568Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:26.541935Z","by":"shop","action":"published"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.935447+00', '2024-01-01 07:14:38.935447+00', '2999-01-01 00:00:00+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, '2999-01-01 00:00:00+00', NULL, NULL, false, false, 'scheduled', 'bank', 'PUBLISH', '', 'NACKED', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:38.935447Z","by":"shop","action":"recorded"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.811414+00', '2024-01-01 07:55:26.811414+00', '2999-01-01 00:00:00+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, '2999-01-01 00:00:00+00', NULL, NULL, false, false, 'scheduled', 'bank', 'PUBLISH', '', 'NACKED', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:26.811414Z","by":"shop","action":"recorded"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.89495+00', '2024-01-01 07:14:38.89495+00', '2024-01-01 07:15:08.976914+00', 0, 0, 0, 0, NULL, '2024-01-01 07:14:38.923385+00', 14, '2024-01-01 07:14:38.923385+00', NULL, NULL, NULL, NULL, false, false, 'published', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:38.894950Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:38.923385Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.774587+00', '2024-01-01 07:55:26.774587+00', '2024-01-01 07:55:26.774587+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 3, false, false, 'key-b', 'bank', 'TURN', '', 'NACKED', 'PENDING', NULL, 'WAITING', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:26.774587Z","by":"shop","action":"recorded"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.710128+00', '2024-01-01 07:14:38.710128+00', '2024-01-01 07:15:08.976914+00', 0, 0, 0, 0, NULL, '2024-01-01 07:14:38.722704+00', 13, '2024-01-01 07:14:38.722704+00', NULL, NULL, NULL, NULL, false, false, 'received', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:38.710128Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:38.722704Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.774742+00', '2024-01-01 07:55:26.774742+00', '2024-01-01 07:55:26.774742+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 4, false, false, 'key-a', 'bank', 'TURN', '', 'NACKED', 'PENDING', NULL, 'WAITING', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:26.774742Z","by":"shop","action":"recorded"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.896547+00', '2024-01-01 07:14:38.896547+00', '2024-01-01 07:14:38.896547+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 3, false, false, 'key-b', 'bank', 'TURN', '', 'NACKED', 'PENDING', NULL, 'WAITING', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:38.896547Z","by":"shop","action":"recorded"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.77431+00', '2024-01-01 07:55:26.77431+00', '2024-01-01 07:55:56.884577+00', 0, 0, 0, 0, NULL, '2024-01-01 07:55:26.839446+00', 16, '2024-01-01 07:55:26.839446+00', NULL, NULL, NULL, 2, false, false, 'key-c', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, 'HELD', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:26.774310Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:26.839446Z","by":"shop","action":"published"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.896703+00', '2024-01-01 07:14:38.896703+00', '2024-01-01 07:14:38.896703+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 4, false, false, 'key-a', 'bank', 'TURN', '', 'NACKED', 'PENDING', NULL, 'WAITING', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:38.896703Z","by":"shop","action":"recorded"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.773064+00', '2024-01-01 07:55:26.773064+00', '2024-01-01 07:55:56.884577+00', 0, 0, 0, 0, NULL, '2024-01-01 07:55:26.779107+00', 15, '2024-01-01 07:55:26.779107+00', NULL, NULL, NULL, NULL, false, false, 'published', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:26.773064Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:26.779107Z","by":"shop","action":"published"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:38.896255+00', '2024-01-01 07:14:38.896255+00', '2024-01-01 07:15:09.610573+00', 0, 0, 0, 0, NULL, '2024-01-01 07:14:39.35745+00', 15, '2024-01-01 07:14:39.35745+00', NULL, NULL, NULL, 2, false, false, 'key-c', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, 'HELD', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:38.896255Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:39.357450Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.62553+00', '2024-01-01 07:55:26.62553+00', '2024-01-01 07:55:56.884577+00', 0, 0, 0, 0, NULL, '2024-01-01 07:55:26.631673+00', 14, '2024-01-01 07:55:26.631673+00', NULL, NULL, NULL, NULL, false, false, 'received', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:26.625530Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:26.631673Z","by":"shop","action":"published"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:39.705708+00', '2024-01-01 07:14:39.705708+00', '2024-01-01 07:14:39.705708+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'unpublished', 'bank', 'PUBLISH', '', 'NACKED', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:14:39.705708Z","by":"shop","action":"recorded"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.948498+00', '2024-01-01 07:55:26.948498+00', '2024-01-01 07:55:26.948498+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'unpublished', 'bank', 'PUBLISH', '', 'NACKED', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T07:55:26.948498Z","by":"shop","action":"recorded"},
 ', '');
-INSERT INTO postack.sent VALUES ('2024-01-01 07:14:39.707774+00', '2024-01-01 07:14:39.707774+00', '2024-01-01 07:14:39.701882+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, '2024-01-01 07:14:39.701882+00', NULL, NULL, NULL, false, false, 'cancelled', 'bank', 'HANDLE', '', 'NACKED', 'REJECTED', 'PENDING', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'cancelled', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T07:14:39.707774Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T07:14:39.708854Z","by":"shop","action":"cancelled"},
+INSERT INTO postack.sent VALUES ('2024-01-01 07:55:26.949997+00', '2024-01-01 07:55:26.949997+00', '2024-01-01 07:55:26.945762+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, '2024-01-01 07:55:26.945762+00', NULL, NULL, NULL, false, false, 'cancelled', 'bank', 'HANDLE', '', 'NACKED', 'REJECTED', 'PENDING', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'cancelled', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T07:55:26.949997Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T07:55:26.950957Z","by":"shop","action":"cancelled"},
 ', '');
 
 SELECT pg_catalog.setval('postack.counter', 4, true);
@@ -840,7 +840,7 @@ CREATE INDEX received_deadlines ON postack.received USING btree (deadline) WHERE
 
 CREATE INDEX received_queues ON postack.received USING btree (step, lane, due_at);
 
-CREATE UNIQUE INDEX sent_one_turn_per_key ON postack.sent USING btree (peer, order_key) WHERE (turn = 'HELD'::text);
+CREATE UNIQUE INDEX sent_one_turn_per_key ON postack.sent USING btree (peer, order_key, turn) WHERE (turn = ANY (ARRAY['HELD'::text, 'RETAKEN'::text]));
 
 CREATE INDEX sent_queues ON postack.sent USING btree (step, lane, due_at);
 

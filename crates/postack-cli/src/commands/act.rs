@@ -45,21 +45,24 @@ impl Act {
             filter = filter.side(Side::Outbox);
         }
         one_each(&admin, &filter, &self.ids).await?;
-        let mut targets: Vec<_> = self.ids.iter().map(|id| (Some(id), filter.clone().id(id.clone()))).collect();
-        if targets.is_empty() {
-            targets.push((None, filter));
-        }
+        let apply = async |filter: &Filter| match self.dry_run {
+            true => admin.count(action, filter).await,
+            false => admin.act(action, filter, &self.note).await,
+        };
+        // A replay takes its ids together, so that those of one key go in order.
+        let together = action == Action::Replay;
         let (mut count, mut refusals) = (0, Vec::new());
-        for (id, filter) in targets {
-            let changed = if self.dry_run {
-                admin.count(action, &filter).await?
-            } else {
-                admin.act(action, &filter, &self.note).await?
-            };
-            count += changed;
-            if changed == 0 && id.is_some() {
-                refusals.extend(refusal(&admin, action, &filter).await?);
+        for one in self.ids.iter().map(|id| filter.clone().id(id.clone())) {
+            let fit = if together { admin.count(action, &one).await? } else { apply(&one).await? };
+            count += fit;
+            if fit == 0 {
+                refusals.extend(refusal(&admin, action, &one).await?);
             }
+        }
+        if self.ids.is_empty() {
+            count = apply(&filter).await?;
+        } else if together {
+            count = apply(&filter.ids(self.ids.clone())).await?;
         }
         match (common.json, self.dry_run) {
             (true, dry_run) => output::json(&json!({ "count": count, "dry_run": dry_run }))?,

@@ -2,7 +2,7 @@
 
 use std::{error::Error, fmt, iter, ops::Deref};
 
-use postack_model::{BadPayload, Message, Posting, Result, Verdict, text};
+use postack_model::{Message, Misfit, Posting, Result, Verdict, text};
 use postack_store::Tx;
 use tokio_postgres::{
     Row,
@@ -81,7 +81,7 @@ impl HandlerError {
     }
 
     pub(super) fn is_bad_payload(&self) -> bool {
-        iter::successors(Some(&*self.0 as &dyn Error), |&error| error.source()).any(<dyn Error>::is::<BadPayload>)
+        iter::successors(Some(&*self.0 as &dyn Error), |&error| error.source()).any(<dyn Error>::is::<Misfit>)
     }
 
     pub(super) fn is_contention(&self) -> bool {

@@ -1,6 +1,6 @@
 //! An operator's actions. Each applies only to rows that are still fit for it when it is written.
 
-use postack_model::{Result, Side, limits, text::one_line};
+use postack_model::{Result, Side, Timestamp, limits, text::one_line};
 
 use super::{Filter, Summary};
 use crate::{MessageKey, Store, rows::in_key_order};
@@ -15,7 +15,8 @@ pub enum Action {
     /// Gives dead letters on either side a fresh set of attempts.
     Redrive,
     /// Ends dead letters. A posting that its handler could not handle, or that the broker could never take, is
-    /// `REJECTED` as `abandoned`; a verdict that the result handler could not handle is left unhandled.
+    /// `REJECTED` as `abandoned`; a verdict that the result handler could not handle is left unhandled, and a
+    /// settled posting's replay is given up.
     Reject,
     /// Withdraws postings that were never claimed. They are `REJECTED` as `cancelled`.
     Cancel,
@@ -83,6 +84,7 @@ impl Action {
                     "step = 'DONE', lane = m.processing, due_at = m.settled_at, handling = 'ABANDONED'",
                     "result_abandoned",
                 ),
+                rule("m.step = 'DEAD_PUBLISH' AND m.processing <> 'PENDING'", "{settled_again}", "replay_abandoned"),
                 // If any copy may have reached the consumer, the verdict is the consumer's to give.
                 rule(
                     "m.step = 'DEAD_PUBLISH' AND m.ack = 'NACKED' AND NOT m.may_be_out",
@@ -121,10 +123,11 @@ impl Store {
     /// Applies `action` to the matches that are fit for it, in small transactions, and returns how many.
     pub async fn act(&self, action: Action, filter: &Filter, note: &str) -> Result<u64> {
         let (mut count, note) = (0, Some(one_line(note, limits::DETAIL)).filter(|note| !note.is_empty()));
+        let began = self.now().await?;
         for side in filter.sides() {
             for rule in action.rules(side, filter) {
                 count += match rule.in_turn {
-                    true => self.act_in_turn(&rule, filter, note.as_deref()).await?,
+                    true => self.act_in_turn(&rule, filter, began, note.as_deref()).await?,
                     false => self.act_by_time(side, &rule, filter, note.as_deref()).await?,
                 };
             }
@@ -143,10 +146,12 @@ impl Store {
         Ok(count)
     }
 
-    async fn act_in_turn(&self, rule: &Rule, filter: &Filter, note: Option<&str>) -> Result<u64> {
+    /// It leaves out what was settled or replayed since the action `began`, or live traffic would keep it going.
+    async fn act_in_turn(&self, rule: &Rule, filter: &Filter, began: Timestamp, note: Option<&str>) -> Result<u64> {
+        let fits = format!("{} AND m.settled_at < '{began}' AND m.last_datum < '{began}'", rule.fits);
         let (mut count, mut after) = (0, 0);
         loop {
-            let page = self.list_in_turn(filter, rule.fits, after, PAGE).await?;
+            let page = self.list_in_turn(filter, &fits, after, PAGE).await?;
             let Some(&(_, last)) = page.last() else { return Ok(count) };
             for batch in page.chunks(BATCH) {
                 count +=

@@ -114,6 +114,11 @@ impl Filter {
         self.since.is_some() || self.ids.is_some() || self.processing.is_some_and(|p| p != Processing::Pending)
     }
 
+    /// Whether an index range may hold many rows between two matches.
+    pub(super) fn is_sparse(&self) -> bool {
+        self.peer.is_some() || self.message_type.is_some() || self.key.is_some()
+    }
+
     /// The matches that are finished. Their age counts from `now`, so that a walk through them ends.
     pub(super) fn finished(&self, now: Timestamp) -> Self {
         Self { finished_before: Some(now - self.older_than.unwrap_or_default()), older_than: None, ..self.clone() }

@@ -22,7 +22,7 @@ pub struct Pruning<'a> {
 static DELETE: Statement = Statement {
     to: "prune the outbox",
     sql: "DELETE FROM {box} AS m USING unnest($1, $2) AS u (id, peer)
-          WHERE {same} AND m.step || '' = 'DONE' RETURNING m.replays",
+          WHERE {same} AND m.step || '' = 'DONE' AND m.turn IS NULL RETURNING m.replays",
 };
 
 static ENTOMB: Statement = Statement {
@@ -89,7 +89,8 @@ impl Pruning<'_> {
             ) AS sized WHERE bytes_before < 8388608"
         );
         let sql = self.store.0.words.expand(&template, side);
-        let rows = self.store.0.own.query("look for messages to prune", &sql, &parts.params()).await?;
+        let pool = if self.filter.is_sparse() { &self.store.0.slow } else { &self.store.0.own };
+        let rows = pool.query("look for messages to prune", &sql, &parts.params()).await?;
         read_all(&rows, |row| Ok((row.key()?, row.time()?)))
     }
 }
