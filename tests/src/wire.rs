@@ -25,8 +25,9 @@ impl Wire {
         Self { jetstream: jetstream::new(async_nats::connect(url).await.expect("connect to NATS")) }
     }
 
-    /// Publishes a body, and waits for the stream's ack.
+    /// Publishes a body once its stream is there, and waits for the stream's ack.
     pub async fn publish(&self, subject: &str, body: impl Into<Vec<u8>>) {
+        self.stream(subject).await;
         let published = async { self.jetstream.publish(subject.to_owned(), body.into().into()).await?.await };
         published.await.unwrap_or_else(|error| panic!("cannot publish to {subject}: {error}"));
     }
@@ -82,9 +83,17 @@ impl Wire {
         self.stream(subject).await.purge().filter(subject).await.expect("purge a subject");
     }
 
-    /// The stream of a subject, or of that name.
+    /// The stream of a subject, or of that name. It waits for it: a process that has just started has yet to create it.
     pub async fn stream(&self, subject: &str) -> jetstream::stream::Stream {
         let name = subject.split('.').next().unwrap_or_default();
-        self.jetstream.get_stream(name).await.unwrap_or_else(|error| panic!("no stream {name}: {error}"))
+        let mut found = self.jetstream.get_stream(name).await;
+        let is_there = async || {
+            if found.is_err() {
+                found = self.jetstream.get_stream(name).await;
+            }
+            found.is_ok()
+        };
+        let _ = postack_testkit::eventually(name, LIMIT, is_there).await;
+        found.unwrap_or_else(|error| panic!("no stream {name}: {error}"))
     }
 }
