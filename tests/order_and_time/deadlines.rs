@@ -22,6 +22,7 @@ async fn only_the_consumer_expires_a_posting_and_no_handler_runs() {
 async fn an_attempt_that_began_in_time_counts_and_one_that_waited_for_a_worker_does_not() {
     let world = World::new().await;
     let ((shop, bank), gate) = (world.shop_and_bank().await, Gate::default());
+    without_restarts(&bank).await;
     let ((producer, _relay), _consumer) =
         tokio::join!(shop.produce(), bank.consume_with(bank.config().concurrency(1), gate.clone()));
     let deadline = in_millis(3000);
@@ -84,6 +85,7 @@ async fn workers_are_not_given_what_has_expired_and_it_is_rejected_without_them(
 async fn the_halves_of_a_failed_batch_do_not_run_past_their_deadline() {
     let world = World::new().await;
     let ((shop, bank), gate) = (world.shop_and_bank().await, Gate::default());
+    without_restarts(&bank).await;
     let batched = bank.config().batch(4).concurrency(1);
     let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.consume_with(batched, gate.clone()));
     let deadline = in_millis(3000);

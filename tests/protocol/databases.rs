@@ -26,18 +26,6 @@ async fn shop_and_bank(world: &World, kind: &Kind) -> (Party, Party) {
     tokio::join!(party("shop"), party("bank"))
 }
 
-/// For a test that counts a handler's calls, since a restarted transaction rightly calls it again. Claims still come
-/// back short.
-pub async fn without_restarts(party: &Party) {
-    let name: String = party.scalar("SELECT current_database()::TEXT").await;
-    party.execute(&format!("ALTER DATABASE \"{name}\" SET default_transaction_isolation = 'read committed'")).await;
-    if matches!(Kind::chosen(), Kind::CockroachMode) {
-        for trigger in ["before_statement", "at_commit"] {
-            party.execute(&format!("ALTER FUNCTION faults.{trigger}() SET application_name = 'spared'")).await;
-        }
-    }
-}
-
 /// Postings whose ids sort in the order posted. Every third has a key.
 fn round(number: usize) -> impl Iterator<Item = Posting> {
     (number * ROUND..(number + 1) * ROUND).map(|n| {

@@ -43,6 +43,7 @@ async fn replay_of_an_unsettled_posting_is_answered_pending_with_the_audit() {
 async fn replay_is_answered_while_the_handler_is_running() {
     let world = World::new().await;
     let (bank, wire, gate) = (world.party("bank").await, world.wire().await, Gate::default());
+    without_restarts(&bank).await;
     let _consumer = bank.consume(gate.clone()).await;
     wire.send(POSTINGS, &copy(json!({}))).await;
     gate.until_calls(1).await;

@@ -4,13 +4,13 @@ use futures_util::future::join_all;
 use postack::Counter;
 use postack_tests::prelude::*;
 
-use crate::{databases, order, orders};
+use crate::{order, orders};
 
 #[tokio::test]
 async fn instances_of_each_kind_share_the_work_and_do_none_twice() {
     let world = World::new().await;
     let ((shop, bank), gates) = (world.shop_and_bank().await, [(); 3].map(|()| Gate::default()));
-    databases::without_restarts(&bank).await;
+    without_restarts(&bank).await;
     let relays = join_all((0..3).map(|_| shop.produce_with(shop.config().claim_size(5)))).await;
     let config = || bank.config().claim_size(5).concurrency(2);
     let _consumers = join_all(gates.iter().map(|gate| bank.consume_with(config(), gate.clone()))).await;

@@ -8,6 +8,7 @@ use crate::{POSTINGS, order, orders};
 async fn postings_are_published_oldest_first_and_marked_as_acked() {
     let world = World::new().await;
     let (shop, wire) = (world.party("shop").await, world.wire().await);
+    without_short_claims(&shop).await;
     let (producer, ids) = (shop.producer().await, ["e", "c", "a", "d", "b"]);
     for id in ids {
         producer.send(order(id, "x")).await.unwrap();

@@ -7,6 +7,8 @@ use postack::tokio_postgres::{self, Client, NoTls};
 use postack_testkit::{PgBouncer, Postgres};
 use tokio::sync::OnceCell;
 
+use crate::Party;
+
 /// What the tests' databases are.
 #[derive(Clone)]
 pub enum Kind {
@@ -58,6 +60,25 @@ pub async fn create_as(kind: &Kind, label: &str) -> String {
             let server: Vec<_> = address.split('/').take(3).collect();
             format!("{}/{name}{query}", server.join("/"))
         }
+    }
+}
+
+/// For a test that counts or times a handler's calls, since a restarted transaction rightly calls it again. Claims
+/// still come back short.
+pub async fn without_restarts(party: &Party) {
+    let name: String = party.scalar("SELECT current_database()::TEXT").await;
+    party.execute(&format!("ALTER DATABASE \"{name}\" SET default_transaction_isolation = 'read committed'")).await;
+    spare(party, &["before_statement", "at_commit"]).await;
+}
+
+/// For a test of the order of claims, which a skipped row rightly changes.
+pub async fn without_short_claims(party: &Party) {
+    spare(party, &["before_claim"]).await;
+}
+
+async fn spare(party: &Party, triggers: &[&str]) {
+    for trigger in triggers.iter().filter(|_| matches!(Kind::chosen(), Kind::CockroachMode)) {
+        party.execute(&format!("ALTER FUNCTION faults.{trigger}() SET application_name = 'spared'")).await;
     }
 }
 

@@ -29,7 +29,9 @@ pub mod prelude {
     pub use serde_json::{Value, json};
 
     pub use crate::{
-        Hold, Pair, Party, Wire, World, eventually,
+        Hold, Pair, Party, Wire, World,
+        database::{without_restarts, without_short_claims},
+        eventually,
         handlers::{Gate, apply, apply_batch, apply_result, write_effect},
         posting, result, within,
     };

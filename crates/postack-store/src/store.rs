@@ -89,21 +89,23 @@ impl Store {
         let address = Address::parse(&options.url)?;
         let server = address.probe(options.patience).await?;
         let tag = format!("postack-{:012x}", fastrand::u64(..1 << 48));
-        let pool = |size, patience, longest_statement: Duration, planner, prepares| {
+        let pool = |size, patience: Duration, handler_timeout: Option<Duration>, planner, prepares| {
             // The last defence against a frozen instance's locks, where no other instance can end its sessions.
-            let idle = longest_statement.saturating_add(options.patience);
+            let idle = patience.saturating_add(handler_timeout.unwrap_or_default());
             let settings = Settings::default().limit("idle_in_transaction_session_timeout", idle);
             let settings = settings.set(if server.dialect == Dialect::Postgres { planner } else { &[] });
             match server.direct {
                 true => Pool::direct(address.tagged(&tag), size, patience, &settings, prepares),
                 false => {
-                    let settings = settings.limit("statement_timeout", longest_statement);
+                    // A little longer than we wait, so that a time-out always reads as the server's absence.
+                    let longest = handler_timeout.unwrap_or(patience.saturating_add(Duration::from_secs(1)));
+                    let settings = settings.limit("statement_timeout", longest);
                     Pool::pooled(address.tagged(&tag), size, patience, &settings)
                 }
             }
         };
         let (patience, long) = (options.patience, options.patience.saturating_mul(6));
-        let slow = pool(Self::SLOW_CONNECTIONS, long, long, &[NO_JIT], false)?;
+        let slow = pool(Self::SLOW_CONNECTIONS, long, None, &[NO_JIT], false)?;
         let me = match options.participant {
             Some(name) => name,
             None => migrate::state(&slow, &options.schema)
@@ -114,8 +116,8 @@ impl Store {
         };
         let store = Self(Arc::new(Inner {
             words: Vocabulary { schema: options.schema, me, dialect: server.dialect },
-            own: pool(Self::OWN_CONNECTIONS, patience, patience, INDEXES_ONLY, true)?,
-            handlers: pool(options.handler_connections, patience, options.handler_timeout, &[], true)?,
+            own: pool(Self::OWN_CONNECTIONS, patience, None, INDEXES_ONLY, true)?,
+            handlers: pool(options.handler_connections, patience, Some(options.handler_timeout), &[], true)?,
             slow,
             tag,
             max_payload: limits::DEFAULT_PAYLOAD.into(),
