@@ -11,6 +11,7 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use postack_testkit::{Nats, PgBouncer, Postgres, Process};
 use tempfile::TempDir;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::support::{connect, is_alive, is_frozen, is_rerun, output, rerun, shell, value, wait};
 
@@ -38,6 +39,8 @@ async fn servers_in_a_static_end_with_their_owner() {
 
 #[tokio::test]
 async fn ctrl_c_leaves_nothing() {
+    // A background job ignores SIGINT, and so would its children. Those of a process that handles it do not.
+    let _handled = (!is_rerun()).then(|| signal(SignalKind::interrupt()).unwrap());
     signal_leaves_nothing(Signal::SIGINT).await;
 }
 
