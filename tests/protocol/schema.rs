@@ -11,7 +11,7 @@ async fn eight_instances_start_at_once_on_an_empty_database() {
     let (shop, bank) = world.shop_and_bank().await;
     let (relays, _consumers) =
         tokio::join!(join_all((0..8).map(|_| shop.produce())), join_all((0..8).map(|_| bank.consume(apply))));
-    assert_eq!(bank.rows("SELECT participant, version FROM postack.migration").await, ["bank|1"]);
+    assert_eq!(bank.rows("SELECT participant, version FROM postack.migration").await, ["bank|2"]);
     relays[0].0.send_many(orders(10)).await.unwrap();
     shop.assert_settled_once(&bank, 10).await;
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use postack_model::{
-    Envelope, IssueKind, Kind, NewIssue, Result,
+    Envelope, IssueKind, Kind, NewIssue, Reason, Result,
     decide::{self, OnDuplicate},
 };
 use postack_store::Store;
@@ -15,9 +15,15 @@ impl Inbox {
         let mut issues = Vec::new();
         for chunk in duplicates.chunks(Store::LOADED_AT_ONCE) {
             let received = self.context.store.load_received(chunk).await?;
-            let (mut answers, mut replays) = (Vec::new(), HashMap::new());
+            self.context.store.make_durable().await?;
+            let (mut answers, mut replays, mut overruled) = (Vec::new(), HashMap::new(), Vec::new());
             for (posting, first) in chunk.iter().filter_map(|posting| Some((posting, received.get(&key(posting))?))) {
                 match decide::on_duplicate(&first.held, &first.trail, posting) {
+                    OnDuplicate::Answer(result)
+                        if result.reason == Some(Reason::Expired) && decide::overrules_deadline(posting) =>
+                    {
+                        overruled.push(posting);
+                    }
                     OnDuplicate::Answer(result) => {
                         answers.push(result);
                         if posting.replays > 0 {
@@ -30,6 +36,10 @@ impl Inbox {
                     }
                     OnDuplicate::Ignore => {}
                 }
+            }
+            if !overruled.is_empty() {
+                self.context.store.reopen(&overruled).await?;
+                self.desk.due.now();
             }
             if !replays.is_empty() {
                 self.context.store.note_replays(&replays.into_values().collect::<Vec<_>>()).await?;

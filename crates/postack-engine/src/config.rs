@@ -1,9 +1,9 @@
 //! Settings.
 
-use std::{fmt, path::PathBuf, time::Duration};
+use std::{fmt, io, path::PathBuf, time::Duration};
 
 use postack_broker::{BrokerOptions, Provision};
-use postack_model::{Error, ErrorKind, Result, decide::Policy, limits};
+use postack_model::{Error, ErrorKind, Result, Secret, decide::Policy, limits};
 use postack_store::StoreOptions;
 
 /// Who a participant is, where its servers are, and how its instances work.
@@ -11,7 +11,8 @@ use postack_store::StoreOptions;
 #[must_use]
 pub struct Config {
     participant: Option<String>,
-    database_url: String,
+    database_url: Secret,
+    max_connections: Option<usize>,
     schema: String,
     migrate: bool,
     max_payload: Option<usize>,
@@ -57,7 +58,8 @@ impl Config {
     pub fn existing(database_url: impl Into<String>) -> Self {
         Self {
             participant: None,
-            database_url: database_url.into(),
+            database_url: database_url.into().into(),
+            max_connections: None,
             schema: "postack".into(),
             migrate: false,
             max_payload: None,
@@ -83,6 +85,18 @@ impl Config {
     /// The broker. Only instances need it: posting and looking take the database alone.
     pub fn nats(self, nats: impl Into<Nats>) -> Self {
         Self { nats: nats.into(), ..self }
+    }
+
+    /// Asks `read` for the database's URL before each new connection, in place of the one given at first. Use it for a
+    /// password that is rotated. It is called on the runtime, so it must be quick.
+    pub fn database_url_from(self, read: impl Fn() -> io::Result<String> + Send + Sync + 'static) -> Self {
+        Self { database_url: Secret::from_fn(read), ..self }
+    }
+
+    /// The most connections to the database that are open at once, from 4. With fewer than the default, fewer handlers
+    /// with a transaction run at once. Default: 11 more than [`concurrency`](Self::concurrency).
+    pub fn max_connections(self, connections: usize) -> Self {
+        Self { max_connections: Some(connections), ..self }
     }
 
     /// The schema that belongs to this participant. Default: `postack`.
@@ -111,7 +125,7 @@ impl Config {
         start_timeout: Duration;
         /// How long any one call to a server may take; an operator's query, six times as long. Default: 10 s.
         server_timeout: Duration;
-        /// How long one call of a handler may take. Default: 60 s.
+        /// How long one call of a handler may take, and then its commit. Default: 60 s.
         handler_timeout: Duration;
         /// How long running handlers get to finish at shutdown, before they are rolled back. Default: 5 s.
         shutdown_grace: Duration;
@@ -170,13 +184,17 @@ impl Config {
                 return refuse(name, &format!("1 to {most}"));
             }
         }
+        if self.max_connections.is_some_and(|connections| !(4..=100_000).contains(&connections)) {
+            return refuse("max-connections", "4 to 100000");
+        }
         Ok(StoreOptions {
             url: self.database_url.clone(),
             schema: self.schema.clone(),
             participant: self.participant.as_deref().map(str::parse).transpose()?,
             migrate: self.migrate,
             max_payload: self.max_payload,
-            handler_connections: self.concurrency,
+            max_connections: self.max_connections,
+            concurrency: self.concurrency,
             handler_timeout: self.handler_timeout,
             patience: self.server_timeout,
         })

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use postack_model::{Envelope, Error, ErrorKind, MessageId, Posting, Result, Side, Trail};
-use postack_store::{Lease, MessageKey};
+use postack_store::{CallersTx, Lease, MessageKey};
 
 use crate::{Node, Wake, publish::Outgoing, trace};
 
@@ -33,11 +33,7 @@ impl Node {
     const POST_BYTES: usize = 256 << 20;
 
     /// Records all of the postings or none: in `tx`, or in a transaction of their own.
-    pub async fn post(
-        &self,
-        tx: Option<&tokio_postgres::Transaction<'_>>,
-        postings: Vec<Posting>,
-    ) -> Result<Vec<Receipt>> {
+    pub async fn post(&self, tx: Option<CallersTx<'_>>, postings: Vec<Posting>) -> Result<Vec<Receipt>> {
         let envelopes = postings.into_iter().map(|posting| self.seal(posting)).collect::<Result<Vec<_>>>()?;
         let size: usize = envelopes.iter().map(|posting| posting.payload.len()).sum();
         if size > Self::POST_BYTES {
@@ -61,7 +57,7 @@ impl Node {
     }
 
     /// Records one posting.
-    pub async fn post_one(&self, tx: Option<&tokio_postgres::Transaction<'_>>, posting: Posting) -> Result<Receipt> {
+    pub async fn post_one(&self, tx: Option<CallersTx<'_>>, posting: Posting) -> Result<Receipt> {
         let receipt = self.post(tx, vec![posting]).await?.pop();
         receipt.ok_or_else(|| Error::new(ErrorKind::Database, "the posting was not recorded"))
     }

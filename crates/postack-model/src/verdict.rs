@@ -91,6 +91,12 @@ impl Verdict {
         Self { reason: Some(reason), ..Self::rejected([]) }
     }
 
+    /// The same decision and answer, without what only postack may say of a verdict.
+    #[doc(hidden)]
+    pub fn into_handlers_own(self) -> Self {
+        Self { reason: None, pruned: false, ..self }
+    }
+
     /// The verdict that a row or an envelope holds; none while it is pending.
     #[doc(hidden)]
     pub fn from_parts(processing: Processing, payload: Vec<u8>, reason: Option<Reason>, pruned: bool) -> Option<Self> {

@@ -2,6 +2,7 @@
 
 use postack_engine::Receipt;
 use postack_model::{Posting, Result};
+use postack_store::CallersTx;
 use tokio_postgres::Transaction;
 
 use crate::Producer;
@@ -11,9 +12,10 @@ impl Producer {
     /// version, or a handler's can be passed as it is: both deref to the driver's.
     ///
     /// The same id again with the same consumer, type, key and payload does nothing. With other content it is an
-    /// `IdConflict` error, which leaves `tx` usable.
+    /// `IdConflict` error, which leaves `tx` usable. So does the `Schema` error for a transaction on another
+    /// participant's database.
     pub async fn post(&self, tx: &Transaction<'_>, posting: Posting) -> Result<Receipt> {
-        self.node.post_one(Some(tx), posting).await
+        self.node.post_one(Some(CallersTx::Application(tx)), posting).await
     }
 
     /// Records all of the postings in `tx` with one statement, or on an error none of them.
@@ -22,7 +24,7 @@ impl Producer {
         tx: &Transaction<'_>,
         postings: impl IntoIterator<Item = Posting>,
     ) -> Result<Vec<Receipt>> {
-        self.node.post(Some(tx), postings.into_iter().collect()).await
+        self.node.post(Some(CallersTx::Application(tx)), postings.into_iter().collect()).await
     }
 
     /// Records a posting in a transaction of its own.

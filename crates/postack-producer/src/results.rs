@@ -7,7 +7,7 @@ use std::{
 
 use postack_engine::{Context, Desk, Inlet, Publisher};
 use postack_model::{
-    Envelope, Kind, MessageId, NewIssue, Processing, Result, Trail,
+    Envelope, IssueKind, Kind, MessageId, NewIssue, Processing, Result, Trail,
     decide::{self, OnResult},
 };
 use postack_store::{
@@ -71,18 +71,31 @@ impl Results {
                     note.push(change);
                     confirm.push(result);
                 }
+                // The commanded copy carries no deadline, and has the consumer handle the posting after all.
+                OnResult::Raise(IssueKind::VerdictConflict)
+                    if decide::is_overruled(result, sent.and_then(|sent| sent.commanded_replay)) =>
+                {
+                    confirm.push(result);
+                }
                 OnResult::Raise(kind) => {
                     issues.push(NewIssue::about(kind, result, Kind::Result));
                     // Asking again would only raise the same issue again.
-                    confirm.extend((kind == postack_model::IssueKind::VerdictConflict).then_some(result));
+                    confirm.extend((kind == IssueKind::VerdictConflict).then_some(result));
                 }
             }
         }
         let results_of = |changes: &[Change<'a>]| changes.iter().map(|change| change.result).collect::<Vec<_>>();
-        let mut again = self.follow_up(&results_of(&settle), store.settle(settle).await?, true).await?;
+        let mut settled = store.settle(settle.clone()).await?;
+        if settled.len() < settle.len() {
+            let replayed = store.settle_and_replay(settle.clone()).await?;
+            self.context.note_replays(replayed.len());
+            settled.extend(replayed);
+        }
+        let mut again = self.follow_up(&results_of(&settle), settled, true).await?;
         again.extend(self.follow_up(&results_of(&note), store.note_results(note).await?, false).await?);
         // Last, because a confirmed posting can be pruned at once.
-        self.follow_up(&confirm, store.confirm(&confirm).await?, false).await?;
+        let unconfirmed = self.follow_up(&confirm, store.confirm(&confirm).await?, false).await?;
+        self.context.note_replays(store.ask_once_more(&unconfirmed).await?);
         Ok(again)
     }
 

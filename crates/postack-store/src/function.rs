@@ -15,6 +15,19 @@ pub enum SqlType {
     Json,
 }
 
+/// What a handler function's output says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Returns {
+    /// A row with `ok` and `result`.
+    Verdict,
+    /// A row with `ok`, which a result handler can fail by.
+    OkField,
+    /// A boolean, which a result handler can fail by.
+    Boolean,
+    /// Nothing that counts.
+    Other,
+}
+
 /// How to call a handler function.
 #[derive(Clone, Debug)]
 pub struct Signature {
@@ -24,19 +37,23 @@ pub struct Signature {
     pub payload: SqlType,
     /// Whether it takes `message jsonb` as a fourth.
     pub takes_message: bool,
-    /// Whether it has `OUT ok` and `OUT result`.
-    pub answers: bool,
-    /// Whether it returns just a boolean, which a result handler can fail by.
-    pub returns_boolean: bool,
+    /// What of its output counts.
+    pub returns: Returns,
     /// Whether the server skips the call when an argument is NULL.
     strict: bool,
 }
 
+/// A function's output is its `OUT` arguments, or the fields of the type that it returns. 16 is `boolean`.
 const FIND: &str = "
     SELECT quote_ident(n.nspname) || '.' || quote_ident(p.proname), p.proargtypes::TEXT,
-        coalesce('ok' = ANY (p.proargnames) AND 'result' = ANY (p.proargnames), false), p.prorettype = 16::OID, p.proisstrict,
-        p.proretset
+        ARRAY(
+            SELECT a.name FROM unnest(p.proargnames, p.proargmodes::TEXT[]) AS a (name, mode) WHERE a.mode IN ('o', 'b')
+            UNION ALL
+            SELECT f.attname::TEXT FROM pg_catalog.pg_attribute AS f WHERE f.attrelid = t.typrelid AND f.attnum > 0
+        ),
+        16::OID IN (t.oid, t.typbasetype), p.proisstrict, p.proretset
     FROM pg_catalog.pg_proc AS p JOIN pg_catalog.pg_namespace AS n ON n.oid = p.pronamespace
+    JOIN pg_catalog.pg_type AS t ON t.oid = p.prorettype
     WHERE n.nspname IN ($1, lower($1)) AND p.proname IN ($2, lower($2))";
 
 impl Store {
@@ -47,8 +64,15 @@ impl Store {
             name.split_once('.').ok_or_else(|| refuse("needs its schema: write SCHEMA.FUNCTION"))?;
         let rows = self.run_slow(side, "look up the handler function", FIND, &[&schema, &function]).await?;
         let found = read_all(&rows, |row| {
-            let (name, arguments, answers) = (row.get()?, row.get::<&str>()?, row.get()?);
+            let (name, arguments, outputs) = (row.get()?, row.get::<&str>()?, row.get::<Vec<Option<&str>>>()?);
             let (returns_boolean, strict, returns_set): (_, _, bool) = (row.get()?, row.get()?, row.get()?);
+            let returns = match (outputs.contains(&Some("ok")), outputs.contains(&Some("result")), side) {
+                (true, true, Side::Inbox) => Returns::Verdict,
+                (.., Side::Inbox) => return Ok(None),
+                _ if returns_boolean => Returns::Boolean,
+                (true, ..) => Returns::OkField,
+                (false, ..) => Returns::Other,
+            };
             // The types' fixed numbers: 17 is bytea, 25 text and 3802 jsonb.
             let arguments: Vec<_> = arguments.split(|c: char| !c.is_ascii_digit()).filter(|n| !n.is_empty()).collect();
             let (["25", "25", payload] | ["25", "25", payload, "3802"]) = arguments[..] else { return Ok(None) };
@@ -58,9 +82,13 @@ impl Store {
                 "3802" => SqlType::Json,
                 _ => return Ok(None),
             };
-            let signature =
-                Signature { name, payload, takes_message: arguments.len() == 4, answers, returns_boolean, strict };
-            Ok((!returns_set && (answers || side == Side::Outbox)).then_some(signature))
+            Ok((!returns_set).then_some(Signature {
+                name,
+                payload,
+                takes_message: arguments.len() == 4,
+                returns,
+                strict,
+            }))
         })?;
         match found.into_iter().flatten().collect::<Vec<_>>().as_slice() {
             [Signature { strict: true, payload: SqlType::Json, .. }] if side == Side::Outbox => {

@@ -5,7 +5,10 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use postack_model::{Envelope, Result, Side, Timestamp, Trail, decide::Held};
+use postack_model::{
+    Envelope, Result, Side, Timestamp, Trail,
+    decide::{Held, overrules_deadline},
+};
 
 use crate::{
     Lease, MessageKey, Store,
@@ -55,17 +58,33 @@ static LOAD: Statement = Statement {
           FROM unnest($1, $2) AS u (id, peer) JOIN {box} AS m ON {same}",
 };
 
-/// This only adds to the story, so it is not worth waiting for a locked row, nor disturbing a running handler.
+/// This is not worth waiting for a locked row, nor disturbing a running handler: the producer asks again.
 static NOTE_REPLAYS: Statement = Statement {
     to: "note replays in the inbox",
     sql: "WITH free AS MATERIALIZED (
-              SELECT u.* FROM unnest($1, $2, $3, $4, $5) AS u (id, peer, replays, last_datum, peer_trail)
+              SELECT u.* FROM unnest($1, $2, $3, $4, $5, $6) AS u (id, peer, replays, last_datum, peer_trail, overrules)
               JOIN {box} AS m ON {same} WHERE m.replays < u.replays AND NOT m.pruned
               AND (m.lease IS NULL OR m.settled_at IS NOT NULL) FOR UPDATE OF m SKIP LOCKED
           )
           UPDATE {box} AS m
-          SET replays = u.replays, last_datum = coalesce(u.last_datum, now()), peer_trail = u.peer_trail
+          SET replays = u.replays, last_datum = coalesce(u.last_datum, now()), peer_trail = u.peer_trail,
+              deadline = CASE WHEN NOT u.overrules THEN m.deadline END,
+              expires_at = CASE WHEN NOT u.overrules OR m.settled_at IS NOT NULL THEN m.expires_at END
           FROM free AS u WHERE {same}",
+};
+
+/// An expired posting has no handler's writes, so handling it now is still handling it once. The row may be a tombstone.
+static REOPEN: Statement = Statement {
+    to: "reopen expired postings",
+    sql: "UPDATE {box} AS m SET
+              step = 'HANDLE', lane = '', due_at = now(), lease = NULL, ack = 'ACKED_POSTING', processing = 'PENDING',
+              settled_at = NULL, published_at = NULL, reason = NULL, answer = NULL, last_error = NULL, expires_at = NULL,
+              attempts = 0, pruned = false, payload = u.payload, digest = u.digest, message_type = u.message_type,
+              metadata = u.metadata, order_key = u.order_key, replays = u.replays, last_datum = coalesce(u.last_datum, now()),
+              trail = {schema}.noted(m.trail, {schema}.entry(now(), '{me}', 'reopened', NULL))
+          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)
+              AS u (id, peer, payload, digest, message_type, metadata, order_key, replays, last_datum)
+          WHERE {same} AND m.reason = 'expired'",
 };
 
 impl Store {
@@ -111,6 +130,22 @@ impl Store {
         Ok(received.into_iter().collect())
     }
 
+    /// Queues postings for their handler that had expired here, although the producer holds a handler's verdict.
+    pub async fn reopen(&self, batch: &[&Envelope]) -> Result<()> {
+        let params: Params = &[
+            &column(batch, |posting| posting.id.as_str()),
+            &column(batch, |posting| posting.producer.as_str()),
+            &column(batch, |posting| posting.payload.as_slice()),
+            &column(batch, |posting| posting.digest.as_deref()),
+            &column(batch, |posting| posting.message_type.as_deref()),
+            &column(batch, |posting| metadata_text(&posting.metadata)),
+            &column(batch, |posting| posting.key.as_deref()),
+            &column(batch, |posting| big(posting.replays)),
+            &column(batch, |posting| posting.last_datum.map(SystemTime::from)),
+        ];
+        self.run(Side::Inbox, &REOPEN, params).await.map(drop)
+    }
+
     /// Stores what replays tell: their count, their time, and the producer's entries as merged.
     pub async fn note_replays(&self, batch: &[(&Envelope, Trail)]) -> Result<()> {
         let params: Params = &[
@@ -119,6 +154,7 @@ impl Store {
             &column(batch, |(replay, _)| big(replay.replays)),
             &column(batch, |(replay, _)| replay.last_datum.map(SystemTime::from)),
             &column(batch, |(_, merged)| merged.as_str()),
+            &column(batch, |(replay, _)| overrules_deadline(replay)),
         ];
         self.run(Side::Inbox, &NOTE_REPLAYS, params).await.map(drop)
     }

@@ -13,6 +13,7 @@ pub mod replay;
 pub mod results;
 
 mod function;
+mod health;
 mod keys;
 mod link;
 mod migrate;
@@ -22,8 +23,9 @@ mod rows;
 mod sql;
 mod store;
 
-pub use function::{Signature, SqlType};
-pub use link::{Session, Tx, connect, is_ambiguous, is_contention, step_aside};
+pub use function::{Returns, Signature, SqlType};
+pub use link::{EndedByHandler, Session, Trouble, Tx, connect, is_ambiguous, is_contention, sql_state, step_aside};
 pub use participant::WorkerTerms;
+pub use record::CallersTx;
 pub use rows::{Lease, MessageKey};
 pub use store::{Store, StoreOptions};

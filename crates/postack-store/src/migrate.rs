@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use postack_model::{Error, ErrorKind, Result, Side};
+use tokio_postgres::error::SqlState;
 
 use crate::{
     Lease, Store,
@@ -15,11 +16,14 @@ use crate::{
 };
 
 /// Each schema version's files. A released version is never edited: add another.
-const VERSIONS: &[&[&str]] = &[&[
-    include_str!("../migrations/1_tables.sql"),
-    include_str!("../migrations/2_helpers.sql"),
-    include_str!("../migrations/3_surface.sql"),
-]];
+const VERSIONS: &[&[&str]] = &[
+    &[
+        include_str!("../migrations/1_tables.sql"),
+        include_str!("../migrations/2_helpers.sql"),
+        include_str!("../migrations/3_surface.sql"),
+    ],
+    &[include_str!("../migrations/4_version_2.sql")],
+];
 
 const CREATE_LOCK: &str = "
     CREATE TABLE IF NOT EXISTS {schema}.migration (
@@ -91,7 +95,7 @@ async fn create_lock(store: &Store) -> Result<()> {
         .map(drop)
 }
 
-/// Applies the version after `from`. False if another instance has the lock.
+/// Applies the version after `from`. False if another instance has the lock, or a table is in use.
 async fn upgrade(store: &Store, from: usize, lease: Lease) -> Result<bool> {
     let lock: Params = &[&lease.0, &big(from)];
     let files = VERSIONS.get(from).copied().unwrap_or_default();
@@ -99,7 +103,14 @@ async fn upgrade(store: &Store, from: usize, lease: Lease) -> Result<bool> {
         if run(store, LOCK, lock).await? == 0 {
             return Ok(false);
         }
-        run(store, &statement, &[]).await?;
+        match run(store, &statement, &[]).await {
+            Err(error) if sql_state(&error) == Some(&SqlState::LOCK_NOT_AVAILABLE) => {
+                tracing::warn!("the upgrade of the schema waits for a long transaction that uses its tables");
+                tokio::time::sleep(Duration::from_secs(2)).await;
+                return Ok(false);
+            }
+            outcome => outcome?,
+        };
     }
     run(store, "UPDATE {schema}.migration SET version = $2 + 1, lease = NULL WHERE one AND lease = $1", lock).await?;
     tracing::info!(schema = store.0.words.schema, version = from + 1, "migrated the schema");

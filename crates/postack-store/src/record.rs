@@ -16,7 +16,8 @@ use crate::{
     store::Statement,
 };
 
-/// The SQL function `record_posting` does the same for one posting.
+/// The SQL function `record_posting` does the same for one posting. A caller's transaction may be in another
+/// participant's database, where this records nothing.
 static RECORD: Statement = Statement {
     to: "record the posting",
     sql: "INSERT INTO {box} (
@@ -33,20 +34,32 @@ static RECORD: Statement = Statement {
               $10, CASE WHEN $10 IS NOT NULL THEN statement_timestamp() END
           FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)
               AS u (id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at)
+          WHERE {schema}.participant_name() = '{me}'
           ON CONFLICT (id) DO NOTHING RETURNING id, inception_datum",
 };
 
 static DIGESTS: Statement =
     Statement { to: "record the posting", sql: "SELECT id, digest FROM {box} WHERE id = ANY ($1)" };
 
+static OWNER: Statement = Statement { to: "record the posting", sql: "SELECT {schema}.participant_name()" };
+
 static UNRECORD: Statement = Statement { to: "record the posting", sql: "DELETE FROM {box} WHERE id = ANY ($1)" };
+
+/// A transaction that is not ours to commit.
+#[derive(Clone, Copy)]
+pub enum CallersTx<'a> {
+    /// The application's own.
+    Application(&'a tokio_postgres::Transaction<'a>),
+    /// One that is lent to a handler.
+    Handler(&'a crate::Tx<'a>),
+}
 
 /// A lease and its term.
 type Claim = Option<(Lease, Duration)>;
 
 impl Store {
     /// Records postings in the caller's transaction: all of them, or on an id conflict none.
-    pub async fn record(&self, tx: &tokio_postgres::Transaction<'_>, postings: &[Envelope]) -> Result<()> {
+    pub async fn record(&self, tx: CallersTx<'_>, postings: &[Envelope]) -> Result<()> {
         self.record_by(Via::Caller(tx), postings, None).await.map(drop)
     }
 
@@ -60,6 +73,8 @@ impl Store {
             match self.record_alone_once(postings, claim).await {
                 Err(error) if (is_contention(&error) || is_ambiguous(&error)) && races < Pool::RACES => races += 1,
                 Err(error) if error.kind() == ErrorKind::Unavailable && outages < 2 => outages += 1,
+                // A posting that was there already may be another's, committed asynchronously.
+                Ok(None) => return self.make_durable().await.map(|()| None),
                 outcome => return outcome,
             }
             step_aside(races + outages).await;
@@ -87,6 +102,9 @@ impl Store {
             if rows.len() == postings.len() {
                 return read_first(&rows, |row| row.get::<&str>().map(drop).and_then(|()| row.time()));
             }
+            if rows.is_empty() && matches!(via, Via::Caller(CallersTx::Application(_))) {
+                self.check_owner(via).await?;
+            }
             inserted.extend(read_all(&rows, |row| row.get::<String>())?);
             let ids = column(&rest, |posting| posting.id.as_str());
             let stored: HashMap<_, _> = digests(&via.run(self, &DIGESTS, &[&ids]).await?)?.into_iter().collect();
@@ -101,6 +119,17 @@ impl Store {
             rest.retain(|posting| !stored.contains_key(posting.id.as_str()));
         }
         Ok(None)
+    }
+
+    async fn check_owner(&self, via: Via<'_>) -> Result<()> {
+        match read_first(&via.run(self, &OWNER, &[]).await?, |row| row.get::<String>())? {
+            Some(owner) if owner == self.me().as_str() => Ok(()),
+            owner => {
+                let (me, owner) = (self.me(), owner.unwrap_or_default());
+                let text = format!("{me} cannot post in a transaction on {owner}'s database: use one on its own");
+                Err(Error::new(ErrorKind::Schema, text))
+            }
+        }
     }
 
     async fn insert(&self, via: Via<'_>, batch: &[&Envelope], claim: Claim) -> Result<Vec<Row>> {
@@ -129,7 +158,7 @@ impl Store {
 /// Where postings are recorded.
 #[derive(Clone, Copy)]
 enum Via<'a> {
-    Caller(&'a tokio_postgres::Transaction<'a>),
+    Caller(CallersTx<'a>),
     Own(&'a crate::Tx<'a>),
     Pool,
 }
@@ -138,8 +167,14 @@ impl Via<'_> {
     async fn run(self, store: &Store, statement: &'static Statement, params: Params<'_>) -> Result<Vec<Row>> {
         match self {
             // The caller's connection is theirs: nothing is left prepared on it, and its time-outs are theirs to set.
-            Self::Caller(tx) => (tx.query_typed(&store.text(Side::Outbox, statement), &typed(params)).await)
-                .map_err(|error| crate::link::failed(&format!("cannot {}", statement.to), error)),
+            Self::Caller(tx) => {
+                let (sql, params) = (store.text(Side::Outbox, statement), typed(params));
+                let rows = match tx {
+                    CallersTx::Application(tx) => tx.query_typed(&sql, &params).await,
+                    CallersTx::Handler(tx) => tx.query_as_owner(&sql, &params).await,
+                };
+                rows.map_err(|error| crate::link::failed(&format!("cannot {}", statement.to), error))
+            }
             Self::Own(tx) => store.run_in(tx, Side::Outbox, statement, params).await,
             Self::Pool => store.run(Side::Outbox, statement, params).await,
         }

@@ -18,10 +18,12 @@ pub struct Sent {
     pub held: Held,
     /// The consumer's audit entries so far.
     pub peer_trail: Trail,
+    /// The copy that an operator asked for, until a verdict answers it.
+    pub commanded_replay: Option<u32>,
 }
 
 /// What a result changes. It applies only if the row's `peer_trail` is still `seen`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Change<'a> {
     /// The result.
     pub result: &'a Envelope,
@@ -50,27 +52,48 @@ pub struct Changed {
 
 static LOAD: Statement = Statement {
     to: "load postings",
-    sql: "SELECT id, peer, digest, processing, answer, reason, pruned, peer_trail FROM {box} WHERE id = ANY ($1)",
+    sql: "SELECT id, peer, digest, processing, answer, reason, pruned, peer_trail, commanded_replay
+          FROM {box} WHERE id = ANY ($1)",
 };
 
 /// The conditions repeat `on_result`'s case for settling, so that the usual result needs no load first. A result
 /// proves a publish that the relay has not marked yet.
-static SETTLE: Statement = Statement {
-    to: "store verdicts",
-    sql: "UPDATE {box} AS m SET {settled},
-              ack = 'ACKED_RESULT', processing = u.processing, answer = u.answer, reason = u.reason, pruned = u.pruned,
-              lane = CASE WHEN {handles_results} THEN '' ELSE u.processing END,
-              published_at = coalesce(m.published_at, m.claimed_at), peer_trail = u.merged,
-              trail = CASE WHEN octet_length(m.trail) < 1600 THEN m.trail ELSE {schema}.make_room(m.trail, 1 + (m.lease IS NOT NULL)::INT4) END
-                  || CASE WHEN m.lease IS NULL THEN '' ELSE {schema}.entry(m.claimed_at, '{me}', 'published', NULL) END
-                  || (SELECT rtrim({schema}.entry(now(), '{me}', 'settled', NULL), E'},\\n'))
-                  || ',\"detail\":\"' || u.processing || E'\"},\\n'
-          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
-              AS u (id, peer, replays, seen, merged, processing, digest, answer, reason, pruned)
-          WHERE {same} AND m.processing = 'PENDING' AND m.digest = coalesce(u.digest, m.digest) AND m.peer_trail = u.seen
-          RETURNING m.id, m.peer, m.inception_datum, now(),
-              CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, m.turn IS NOT NULL",
-};
+macro_rules! settle {
+    ($next:literal, $when:literal) => {
+        Statement {
+            to: "store verdicts",
+            sql: concat!(
+                "UPDATE {box} AS m SET ", $next, ",
+                    ack = 'ACKED_RESULT', processing = u.processing, answer = u.answer, reason = u.reason, pruned = u.pruned,
+                    published_at = coalesce(m.published_at, m.claimed_at), peer_trail = u.merged,
+                    trail = CASE WHEN octet_length(m.trail) < 1600 THEN m.trail ELSE {schema}.make_room(m.trail, 1 + (m.lease IS NOT NULL)::INT4) END
+                        || CASE WHEN m.lease IS NULL THEN '' ELSE {schema}.entry(m.claimed_at, '{me}', 'published', NULL) END
+                        || (SELECT rtrim({schema}.entry(now(), '{me}', 'settled', NULL), E'},\\n'))
+                        || ',\"detail\":\"' || u.processing || E'\"},\\n'
+                FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+                    AS u (id, peer, replays, seen, merged, processing, digest, answer, reason, pruned)
+                WHERE {same} AND m.processing = 'PENDING' AND m.digest = coalesce(u.digest, m.digest)
+                    AND m.peer_trail = u.seen AND ", $when, "
+                RETURNING m.id, m.peer, m.inception_datum, now(),
+                    CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) AND m.commanded_replay IS NULL
+                        THEN m.last_datum END,
+                    m.turn IS NOT NULL"
+            ),
+        }
+    };
+}
+
+static SETTLE: Statement = settle!(
+    "{settled}, {confirmed}, lane = CASE WHEN {handles_results} THEN '' ELSE u.processing END",
+    "{answers_command}"
+);
+
+/// The verdict is the consumer's, but its writes may have been lost since. A copy that is out may still carry a
+/// deadline, which the verdict overrules, so only the answer to a new one will do.
+static SETTLE_AND_REPLAY: Statement = settle!(
+    "settled_at = now(), last_error = NULL, handling = CASE WHEN {handles_results} THEN 'PENDING' END, {commanded_again}",
+    "NOT {answers_command}"
+);
 
 static NOTE: Statement = Statement {
     to: "store the consumer's audit entries",
@@ -80,16 +103,27 @@ static NOTE: Statement = Statement {
               CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, false",
 };
 
-/// A settled posting that was replayed on command has been answered. An answer can come before the ack is stored; if
-/// it does not say which copy it is for, it counts once the replay has been claimed.
+/// A settled posting that was replayed on command has been answered. An answer can come before the ack is stored.
 static CONFIRM: Statement = Statement {
     to: "store verdicts",
-    sql: "UPDATE {box} AS m SET {settled_again}
+    sql: "UPDATE {box} AS m SET {settled_again}, {confirmed}
           FROM unnest($1, $2, $3) AS u (id, peer, replays)
-          WHERE {same} AND m.processing <> 'PENDING' AND (
-              m.step || '' = 'AWAIT' OR m.step || '' = 'PUBLISH' AND coalesce(m.replays = u.replays, m.lease IS NOT NULL)
+          WHERE {same} AND m.processing <> 'PENDING' AND {answers_command} AND (
+              m.step || '' = 'AWAIT'
+              OR m.step || '' = 'PUBLISH' AND coalesce(u.replays >= coalesce(m.commanded_replay, m.replays), m.lease IS NOT NULL)
           )
           RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, m.turn IS NOT NULL",
+};
+
+/// A consumer that was still handling an earlier copy has answered the commanded one with `PENDING`, and its verdict
+/// bears the earlier number. One more copy spares the wait until the answer is overdue.
+static ASK_ONCE_MORE: Statement = Statement {
+    to: "replay postings",
+    sql: "UPDATE {box} AS m SET {replayed}, step = 'PUBLISH'
+          FROM unnest($1, $2, $3) AS u (id, peer, replays)
+          WHERE {same} AND m.processing <> 'PENDING' AND m.replays = m.commanded_replay AND u.replays < m.replays
+              AND (m.step || '' = 'AWAIT' OR m.step || '' = 'PUBLISH' AND m.lease IS NOT NULL)
+          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, false",
 };
 
 /// Answers are read only for as many rows as fit the budget. The rest are found again at the next look.
@@ -102,6 +136,12 @@ static VERDICTS: Statement = Statement {
           ) AS settled WHERE coalesce(before, 0) < 8388608",
 };
 
+impl<'a> Change<'a> {
+    fn bare(result: &'a Envelope) -> Self {
+        Self { result, seen: Trail::default(), merged: Trail::default() }
+    }
+}
+
 impl Store {
     /// The postings that these results are for.
     pub async fn load_sent(&self, results: &[&Envelope]) -> Result<HashMap<MessageId, Sent>> {
@@ -109,7 +149,10 @@ impl Store {
         let sent = read_all(&rows, |row| {
             let (key, content_digest, processing) = (row.key()?, row.get()?, row.parse()?);
             let held = Held { peer: key.peer, content_digest, verdict: row.verdict(processing)? };
-            Ok((key.id, Sent { held, peer_trail: row.trail()? }))
+            Ok((
+                key.id,
+                Sent { held, peer_trail: row.trail()?, commanded_replay: Some(row.count()?).filter(|&copy| copy > 0) },
+            ))
         })?;
         Ok(sent.into_iter().collect())
     }
@@ -119,6 +162,11 @@ impl Store {
         self.change(&SETTLE, 10, changes).await
     }
 
+    /// The same for verdicts on an earlier copy than an operator asked for. Their postings are replayed once more.
+    pub async fn settle_and_replay(&self, changes: Vec<Change<'_>>) -> Result<Vec<Changed>> {
+        self.change(&SETTLE_AND_REPLAY, 10, changes).await
+    }
+
     /// Stores the results' audit entries, and nothing else.
     pub async fn note_results(&self, changes: Vec<Change<'_>>) -> Result<Vec<Changed>> {
         self.change(&NOTE, 5, changes).await
@@ -126,8 +174,12 @@ impl Store {
 
     /// Stops waiting for answers to postings that were settled before they were replayed.
     pub async fn confirm(&self, results: &[&Envelope]) -> Result<Vec<Changed>> {
-        let changes = results.iter().map(|&result| Change { result, seen: Trail::default(), merged: Trail::default() });
-        self.change(&CONFIRM, 3, changes.collect()).await
+        self.change(&CONFIRM, 3, results.iter().map(|result| Change::bare(result)).collect()).await
+    }
+
+    /// Replays the settled postings whose commanded copy these results fail to answer, once per command.
+    pub async fn ask_once_more(&self, results: &[&Envelope]) -> Result<usize> {
+        Ok(self.change(&ASK_ONCE_MORE, 3, results.iter().map(|result| Change::bare(result)).collect()).await?.len())
     }
 
     /// Runs a statement that takes the first `used` of these parameters.

@@ -120,6 +120,24 @@ const PHRASES: &[(&str, &str)] = &[
     ("{turn_passed}", "CASE WHEN m.turn IS NOT NULL THEN 'PASSED' END"),
     ("{handles_results}", "(SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one)"),
     ("{cancellable}", "m.claimed_at IS NULL AND m.processing = 'PENDING'"),
+    // The result `u` answers the copy that an operator asked for, if one did. A result that does not say which copy it
+    // is for counts once that copy has been claimed.
+    (
+        "{answers_command}",
+        "(m.commanded_replay IS NULL
+            OR coalesce(u.replays >= m.commanded_replay, m.step || '' = 'AWAIT' OR m.lease IS NOT NULL))",
+    ),
+    // A settled posting is replayed on command. It has passed its key on, and takes its old place in line again.
+    (
+        "{commanded_again}",
+        "{commanded}, step = CASE WHEN m.order_key IS NULL THEN 'PUBLISH' ELSE 'TURN' END,
+        turn = CASE WHEN m.order_key IS NOT NULL THEN 'ASKED' END",
+    ),
+    ("{commanded}", "{replayed}, commanded_replay = m.replays + 1"),
+    (
+        "{confirmed}",
+        "commanded_replay = NULL, confirmed_at = CASE WHEN m.commanded_replay IS NULL THEN m.confirmed_at ELSE now() END",
+    ),
     // A replay begins. The step is the caller's to set.
     (
         "{replayed}",
@@ -132,6 +150,13 @@ const PHRASES: &[(&str, &str)] = &[
         "(m.lease IS NULL OR NOT EXISTS (
             SELECT 1 FROM {schema}.instances AS i WHERE i.id > '' AND i.dead_at > now() AND m.lease = ANY (i.leases)
         ) AND (SELECT r.lease FROM {schema}.renewals AS r WHERE r.lease = m.lease AND r.ends_at > now()) IS NULL)",
+    ),
+    // The row still waits for this handler. `$1` says whether the handler had a transaction: then the statement must
+    // be part of it, and would otherwise commit a verdict by itself.
+    (
+        "{fence}",
+        "m.lease = u.lease AND m.step || '' = 'HANDLE'
+        AND (NOT $1 OR current_setting('postack.transaction', true) = 'returned')",
     ),
     (
         "{receipt_holds}",
@@ -152,6 +177,7 @@ const BY_DIALECT: &[(&str, &str, &str)] = &[
     // PostgreSQL can neither hash nor merge on this form, which leaves it one index probe per row. Given a plain `=`
     // and a small table, it would plan to scan the table, and keep that plan as the table grew.
     ("{same_id}", "m.id = ANY (ARRAY[u.id])", "m.id = u.id"),
+    ("{server_started}", "pg_postmaster_start_time()::TEXT", "''::TEXT"),
     ("{bytewise}", r#"COLLATE "C""#, ""),
     // CockroachDB holds a function's body to its declared volatility, and counts RAISE as volatile.
     ("{raises}", "STABLE", "VOLATILE"),

@@ -7,12 +7,12 @@ use std::{
 };
 
 use parking_lot::RwLock;
-use postack_model::{Error, ErrorKind, Participant, Result, Side, limits, text::one_line};
+use postack_model::{Error, ErrorKind, Participant, Result, Secret, Side, limits, text::one_line};
 use tokio_postgres::Row;
 
 use crate::{
     Session, Tx,
-    link::{Address, Pool, Settings, is_ambiguous, step_aside},
+    link::{Address, Budget, Pool, Purpose, Settings, is_ambiguous, step_aside},
     migrate,
     sql::{Dialect, Params, Vocabulary},
 };
@@ -21,7 +21,7 @@ use crate::{
 #[derive(Clone)]
 pub struct StoreOptions {
     /// A libpq connection string.
-    pub url: String,
+    pub url: Secret,
     /// The participant's schema.
     pub schema: String,
     /// Its name. Without one, the schema must exist, and says whose it is.
@@ -30,8 +30,10 @@ pub struct StoreOptions {
     pub migrate: bool,
     /// A new payload limit for the participant.
     pub max_payload: Option<usize>,
-    /// How many connections handlers may hold at once.
-    pub handler_connections: usize,
+    /// How many connections may be open at once. Without a limit, as many as can be used.
+    pub max_connections: Option<usize>,
+    /// How many handlers may want a connection at once.
+    pub concurrency: usize,
     /// How long a handler may hold one.
     pub handler_timeout: Duration,
     /// How long to wait for any one answer.
@@ -53,6 +55,8 @@ pub(crate) struct Inner {
     /// Ends the `application_name` of every connection.
     pub(crate) tag: String,
     pub(crate) max_payload: AtomicUsize,
+    pub(crate) handler_timeout: Duration,
+    fsync: bool,
     expanded: RwLock<HashMap<(usize, Side), Arc<str>>>,
 }
 
@@ -80,32 +84,29 @@ const NO_JIT: (&str, &str) = ("jit", "off");
 impl Store {
     /// How many rows to load whole in one call. Each holds an answer, which may be as large as a payload.
     pub const LOADED_AT_ONCE: usize = 64;
-    const OWN_CONNECTIONS: usize = 8;
-    const SLOW_CONNECTIONS: usize = 3;
 
     /// Connects, migrates if asked to, and checks that the schema is this participant's.
     pub async fn connect(options: StoreOptions) -> Result<Self> {
         check_schema_name(&options.schema)?;
-        let address = Address::parse(&options.url)?;
-        let server = address.probe(options.patience).await?;
-        let tag = format!("postack-{:012x}", fastrand::u64(..1 << 48));
-        let pool = |size, patience: Duration, handler_timeout: Option<Duration>, planner, prepares| {
+        let address = Arc::new(Address::new(options.url)?);
+        let server = address.probe(&options.schema, options.patience).await?;
+        let budget = Budget::new(options.max_connections, options.concurrency);
+        let pool = |purpose, patience: Duration, planner| {
+            let handler_timeout = (purpose == Purpose::Handlers).then_some(options.handler_timeout);
             // The last defence against a frozen instance's locks, where no other instance can end its sessions.
             let idle = patience.saturating_add(handler_timeout.unwrap_or_default());
-            let settings = Settings::default().limit("idle_in_transaction_session_timeout", idle);
-            let settings = settings.set(if server.dialect == Dialect::Postgres { planner } else { &[] });
-            match server.direct {
-                true => Pool::direct(address.tagged(&tag), size, patience, &settings, prepares),
-                false => {
-                    // A little longer than we wait, so that a time-out always reads as the server's absence.
-                    let longest = handler_timeout.unwrap_or(patience.saturating_add(Duration::from_secs(1)));
-                    let settings = settings.limit("statement_timeout", longest);
-                    Pool::pooled(address.tagged(&tag), size, patience, &settings)
-                }
+            let mut settings = Settings::default().limit("idle_in_transaction_session_timeout", idle);
+            if server.dialect == Dialect::Postgres {
+                settings = settings.set(planner);
             }
+            if !server.direct {
+                // A little longer than we wait, so that a time-out always reads as the server's absence.
+                let longest = handler_timeout.unwrap_or(patience.saturating_add(Duration::from_secs(1)));
+                settings = settings.limit("statement_timeout", longest);
+            }
+            Pool::new((&address, &server, &budget), purpose, &settings, patience)
         };
-        let (patience, long) = (options.patience, options.patience.saturating_mul(6));
-        let slow = pool(Self::SLOW_CONNECTIONS, long, None, &[NO_JIT], false)?;
+        let slow = pool(Purpose::Operator, options.patience.saturating_mul(6), &[NO_JIT]);
         let me = match options.participant {
             Some(name) => name,
             None => migrate::state(&slow, &options.schema)
@@ -116,10 +117,12 @@ impl Store {
         };
         let store = Self(Arc::new(Inner {
             words: Vocabulary { schema: options.schema, me, dialect: server.dialect },
-            own: pool(Self::OWN_CONNECTIONS, patience, None, INDEXES_ONLY, true)?,
-            handlers: pool(options.handler_connections, patience, Some(options.handler_timeout), &[], true)?,
+            own: pool(Purpose::Protocol, options.patience, INDEXES_ONLY),
+            handlers: pool(Purpose::Handlers, options.patience, &[]),
             slow,
-            tag,
+            tag: server.tag.clone(),
+            handler_timeout: options.handler_timeout,
+            fsync: server.fsync,
             max_payload: limits::DEFAULT_PAYLOAD.into(),
             expanded: RwLock::default(),
         }));
@@ -136,19 +139,13 @@ impl Store {
         &self.0.words.me
     }
 
-    /// Whether the database answers, and is one that can be written to.
-    pub async fn ping(&self) -> Result<()> {
-        static PING: Statement =
-            Statement { to: "reach the database", sql: "SELECT current_setting('transaction_read_only')" };
-        let rows = self.run(Side::Outbox, &PING, &[]).await?;
-        match crate::rows::read_first(&rows, |row| row.get::<String>())?.as_deref() {
-            Some("off") => Ok(()),
-            _ => Err(Error::new(ErrorKind::Unavailable, "the database is read-only")),
-        }
+    /// Whether the server writes commits through to its disk. If not, a power cut can undo any of them.
+    pub fn has_fsync(&self) -> bool {
+        self.0.fsync
     }
 
     /// A connection for a handler's transaction.
-    pub async fn handler_session(&self) -> Result<Session> {
+    pub async fn handler_session(&self) -> Result<Session<'_>> {
         self.0.handlers.session().await
     }
 

@@ -14,6 +14,9 @@ pub(crate) struct InstanceSettings {
     /// How many handlers run at once [default: 8]
     #[arg(long, env = "POSTACK_CONCURRENCY", value_name = "N")]
     concurrency: Option<usize>,
+    /// The most connections to the database, from 4 [default: 11 more than --concurrency]
+    #[arg(long, env = "POSTACK_MAX_CONNECTIONS", value_name = "N")]
+    max_connections: Option<usize>,
     /// How many postings share a handler's transaction [default: 1]
     #[arg(long, env = "POSTACK_BATCH", value_name = "N")]
     batch: Option<usize>,
@@ -60,7 +63,7 @@ impl InstanceSettings {
             )*};
         }
         pass_on!(concurrency, batch, max_attempts, max_retries, retry_base, handler_timeout, replay_after);
-        pass_on!(lease, poll_interval, claim_size, shutdown_grace, retention);
+        pass_on!(lease, poll_interval, claim_size, shutdown_grace, retention, max_connections);
         Ok(config)
     }
 }

@@ -18,7 +18,9 @@ use postack_store::{Lease, MessageKey};
 use tokio::sync::{Notify, RwLock};
 
 use super::{
-    Routes, feed,
+    Routes,
+    blame::Blame,
+    feed,
     finish::{self, Finished, Release},
     routes::Route,
     worker::Worker,
@@ -39,6 +41,7 @@ pub struct Desk {
     pub(super) publisher: Arc<Publisher>,
     pub(super) releases: Mailbox<Release>,
     pub(super) log: Mutex<Log>,
+    pub(super) blame: Mutex<Blame>,
     jobs: Mutex<VecDeque<Job>>,
     arrived: Notify,
     load: Arc<Load>,
@@ -107,6 +110,7 @@ impl Desk {
             publisher: publisher.clone(),
             releases: Mailbox::new(usize::MAX >> 8),
             log: Mutex::default(),
+            blame: Mutex::new(Blame::new(context.config.server_timeout)),
             jobs: Mutex::default(),
             arrived: Notify::new(),
             load: Arc::default(),
@@ -264,6 +268,12 @@ impl Desk {
     pub(super) fn batch_route(&self, job: &Job) -> Option<&Route> {
         let plain = job.ticket.grant.is_valid() && self.judge(&job.ticket) == BeforeAttempt::Run;
         self.routes.find(&job.message).filter(|route| plain && matches!(route, Route::Inside(_)))
+    }
+
+    /// Whether its attempt may begin now. A suspect's may once it has been counted.
+    pub(super) fn may_begin(&self, ticket: &Ticket) -> bool {
+        let due = if ticket.counted { BeforeAttempt::RunAlone } else { BeforeAttempt::Run };
+        ticket.grant.is_valid() && self.judge(ticket) == due
     }
 
     pub(super) fn judge(&self, ticket: &Ticket) -> BeforeAttempt {

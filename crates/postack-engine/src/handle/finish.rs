@@ -1,13 +1,16 @@
 //! How a job ends: with a verdict, a failure, or its lease given back.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use postack_model::{
-    Reason, Result, Side, Trail, Verdict,
+    Reason, Result, Side, Verdict,
     decide::{AfterFailure, BeforeAttempt},
     wire,
 };
-use postack_store::{Lease, MessageKey, queue::Outcome};
+use postack_store::{
+    Lease, MessageKey,
+    queue::{Outcome, Trails},
+};
 
 use super::{
     Desk, HandlerError,
@@ -64,7 +67,10 @@ impl Desk {
         let line = postack_model::text::one_line(&cause, postack_model::limits::DETAIL);
         tracing::info!(peer = %key.peer, id = %key.id, "attempt {attempts} failed: {line}");
         self.context.stats.add(Counter::FailedAttempts, 1);
-        let next = self.context.config.policy().after_attempt(*tries, grant.now(), fastrand::f64());
+        let next = match error.ended_its_transaction() {
+            true => AfterFailure::GiveUp,
+            false => self.context.config.policy().after_attempt(*tries, grant.now(), fastrand::f64()),
+        };
         self.store_failure(job, attempts, &cause, next).await;
     }
 
@@ -106,7 +112,7 @@ impl Desk {
     pub(super) async fn committed<'a>(
         &self,
         done: impl Iterator<Item = (&'a postack_model::Message, &'a Ticket, &'a Verdict)>,
-        mut trails: HashMap<MessageKey, Trail>,
+        mut trails: Trails,
     ) {
         if self.context.side == Side::Outbox {
             return;
@@ -128,29 +134,6 @@ struct Finisher {
     batch: Vec<Finished>,
 }
 
-impl Finisher {
-    /// False if any of the leases is lost; then none is stored.
-    async fn store(&self, batch: &[Finished]) -> Result<bool> {
-        let context = &self.desk.context;
-        let outcomes = batch.iter().map(|Finished { job, verdict, attempts, cause }| Outcome {
-            key: &job.ticket.key,
-            lease: job.ticket.grant.lease,
-            attempts: *attempts,
-            at: job.ticket.grant.at_least(),
-            verdict,
-            cause: cause.as_deref(),
-        });
-        let Some(trails) =
-            context.store.store_outcomes(context.side, outcomes.collect(), context.config.lease, None).await?
-        else {
-            return Ok(false);
-        };
-        let done: Vec<_> = batch.iter().map(|done| (&done.job.message, &done.job.ticket, &done.verdict)).collect();
-        self.desk.committed(done.into_iter(), trails).await;
-        Ok(true)
-    }
-}
-
 impl Loop for Finisher {
     const NAME: &'static str = "finisher";
 
@@ -165,15 +148,22 @@ impl Loop for Finisher {
         if self.batch.is_empty() {
             self.batch = self.desk.finished.take(CLAIM_BYTES);
         }
-        if !self.store(&self.batch).await? {
-            while let Some(last) = self.batch.last() {
-                let stored = self.store(std::slice::from_ref(last)).await?;
-                // If an earlier try committed after all, this has its result published without waiting for the lease.
-                let unstored = self.batch.pop().filter(|_| !stored);
-                self.desk.release(unstored.into_iter().map(|finished| finished.job).collect(), false).await;
-            }
-        }
-        self.batch.clear();
+        let context = &self.desk.context;
+        let outcomes = self.batch.iter().map(|Finished { job, verdict, attempts, cause }| Outcome {
+            key: &job.ticket.key,
+            lease: job.ticket.grant.lease,
+            attempts: *attempts,
+            at: job.ticket.grant.at_least(),
+            verdict,
+            cause: cause.as_deref(),
+        });
+        let trails = context.store.store_outcomes(context.side, outcomes.collect(), context.config.lease).await?;
+        let (stored, lost): (Vec<_>, Vec<_>) =
+            self.batch.drain(..).partition(|finished| trails.contains_key(&finished.job.ticket.key));
+        let done: Vec<_> = stored.iter().map(|done| (&done.job.message, &done.job.ticket, &done.verdict)).collect();
+        self.desk.committed(done.into_iter(), trails).await;
+        // If an earlier try committed after all, this has its result published without waiting for the lease.
+        self.desk.release(lost.into_iter().map(|finished| finished.job).collect(), false).await;
         Ok(Round::Again)
     }
 

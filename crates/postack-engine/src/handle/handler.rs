@@ -3,7 +3,7 @@
 use std::{error::Error, fmt, iter, ops::Deref};
 
 use postack_model::{Message, Misfit, Posting, Result, Verdict, text};
-use postack_store::Tx;
+use postack_store::{CallersTx, EndedByHandler, Trouble, Tx};
 use tokio_postgres::{
     Row,
     types::{ToSql, Type},
@@ -33,7 +33,10 @@ pub trait BatchHandler<T = Verdict>: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Vec<T>, HandlerError>> + Send;
 }
 
-/// The transaction in which a handler runs. It derefs to the driver's. postack commits it: a handler must not end it.
+/// The transaction in which a handler runs. It derefs to the driver's. postack commits it: a message
+/// whose handler commits or rolls back by itself becomes a dead letter at once.
+///
+/// A handler may take another role, change settings and make temporary tables. None of that reaches the next message.
 pub struct Transaction<'a> {
     pub(super) tx: &'a Tx<'a>,
     pub(super) node: &'a Node,
@@ -46,7 +49,7 @@ pub struct HandlerError(Box<dyn Error + Send + Sync>);
 impl Transaction<'_> {
     /// Posts onward. The posting commits with the handler's writes, and this participant's producer instances relay it.
     pub async fn post(&self, posting: Posting) -> Result<Receipt> {
-        self.node.post_one(Some(self), posting).await
+        self.node.post_one(Some(CallersTx::Handler(self.tx)), posting).await
     }
 
     /// Like the driver's `query_typed`, but the statement stays prepared on the connection unless a pooler is in the
@@ -82,6 +85,18 @@ impl HandlerError {
 
     pub(super) fn is_bad_payload(&self) -> bool {
         iter::successors(Some(&*self.0 as &dyn Error), |&error| error.source()).any(<dyn Error>::is::<Misfit>)
+    }
+
+    pub(super) fn ended_its_transaction(&self) -> bool {
+        self.0.is::<EndedByHandler>()
+    }
+
+    pub(super) fn cause(&self) -> &(dyn Error + 'static) {
+        &*self.0
+    }
+
+    pub(super) fn trouble(&self) -> Option<Trouble> {
+        Trouble::behind(&*self.0)
     }
 
     pub(super) fn is_contention(&self) -> bool {

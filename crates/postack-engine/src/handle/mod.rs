@@ -3,6 +3,7 @@
 //! Jobs come to the [`Desk`], straight from the intake or through a claim. Workers take them from
 //! there. What they leave to be stored or published is finished in batches.
 
+mod blame;
 mod desk;
 mod feed;
 mod finish;

@@ -22,9 +22,11 @@ mod sealed {
         fn into_verdict(self) -> Verdict;
     }
 
+    /// A handler may pass on a verdict that it got for another posting. That one's `reason` would promise that this
+    /// handler wrote nothing.
     impl IntoVerdict for Verdict {
         fn into_verdict(self) -> Verdict {
-            self
+            self.into_handlers_own()
         }
     }
 
@@ -98,11 +100,18 @@ struct OneByOne<H>(H);
 
 impl<T: Answer, H: Handler<T>> BatchHandler<T> for OneByOne<H> {
     async fn handle(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<T>, HandlerError> {
+        // A batch of one has its span already.
+        if let [message] = messages {
+            return Ok(vec![self.0.handle(tx, message).await?]);
+        }
         let mut answers = Vec::with_capacity(messages.len());
         for message in messages {
-            let work = self.0.handle(tx, message);
-            // A batch of one has its span already.
-            answers.push(if messages.len() == 1 { work.await } else { work.instrument(handler_span(message)).await }?);
+            let is_first = answers.is_empty();
+            let reset = async { if is_first { Ok(()) } else { tx.tx.reset_session().await } };
+            let work = async { self.0.handle(tx, message).await }.instrument(handler_span(message));
+            let (reset, answer) = tokio::join!(biased; reset, work);
+            reset?;
+            answers.push(answer?);
         }
         Ok(answers)
     }
@@ -134,9 +143,7 @@ impl Routes {
     pub async fn add<T>(&mut self, node: &Node, side: Side, name: Option<String>, handling: Handling<T>) -> Result<()> {
         let route = match handling.0 {
             Kind::Ready(route) => route,
-            Kind::Sql(function) => {
-                Route::batch(SqlHandler::new(node.starting(|| node.store.signature(&function, side)).await?))
-            }
+            Kind::Sql(function) => Route::batch(SqlHandler::find(node, side, function).await?),
         };
         match name {
             Some(name) => drop(self.by_type.insert(name, self.routes.len())),

@@ -1,33 +1,70 @@
 //! A handler that is an SQL function. A whole batch is one statement.
 
-use postack_model::{BadPayload, Message, Verdict};
-use postack_store::{Signature, SqlType};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use postack_model::{BadPayload, Message, Side, Verdict};
+use postack_store::{Returns, Signature, SqlType, Store, sql_state};
 use serde_json::{Value, json};
 use tokio_postgres::types::{FromSql, Type};
 
 use super::{BatchHandler, HandlerError, Transaction};
+use crate::Node;
 
 pub(super) struct SqlHandler {
+    store: Store,
+    side: Side,
+    name: String,
+    function: Mutex<Arc<Function>>,
+}
+
+/// The function, as it was defined when it was last looked up.
+struct Function {
     signature: Signature,
-    call: String,
 }
 
 impl SqlHandler {
-    pub(super) fn new(signature: Signature) -> Self {
-        let payload = match signature.payload {
+    pub(super) async fn find(node: &Node, side: Side, name: String) -> postack_model::Result<Self> {
+        let signature = node.starting(|| node.store.signature(&name, side)).await?;
+        Ok(Self { store: node.store.clone(), side, name, function: Mutex::new(Arc::new(Function { signature })) })
+    }
+}
+
+impl BatchHandler for SqlHandler {
+    async fn handle(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+        let function = self.function.lock().clone();
+        let outcome = function.call(tx, messages).await;
+        // No such function, or no such column: a migration may have given it other arguments.
+        if let Err(error) = &outcome
+            && sql_state(error.cause()).is_some_and(|state| matches!(state.code(), "42883" | "42703"))
+            && let Ok(signature) = self.store.signature(&self.name, self.side).await
+        {
+            *self.function.lock() = Arc::new(Function { signature });
+        }
+        outcome
+    }
+}
+
+impl Function {
+    fn statement(&self, tx: &Transaction<'_>, is_batch: bool) -> String {
+        let Signature { name, payload, takes_message, returns, .. } = &self.signature;
+        let peer = match is_batch.then(|| tx.tx.reset_call("u.peer")).flatten() {
+            Some(reset) => format!("CASE WHEN u.place > 1 THEN {reset} ELSE u.peer END"),
+            None => "u.peer".into(),
+        };
+        let payload = match payload {
             SqlType::Bytes => "u.payload",
             SqlType::Text => "convert_from(u.payload, 'UTF8')",
             SqlType::Json => "convert_from(u.payload, 'UTF8')::JSONB",
         };
-        let message = if signature.takes_message { ", u.message::JSONB" } else { "" };
-        let function = format!("{}(u.peer, u.id, {payload}{message})", signature.name);
+        let call = format!("{name}({peer}, u.id, {payload}{})", if *takes_message { ", u.message::JSONB" } else { "" });
         let batch = "unnest($1, $2, $3, $4) WITH ORDINALITY AS u (peer, id, payload, message, place)";
-        let call = match signature.answers {
-            true => format!("SELECT f.ok, f.result FROM {batch}, LATERAL {function} AS f ORDER BY u.place"),
-            false if signature.returns_boolean => format!("SELECT {function}, ''::BYTEA FROM {batch}"),
-            false => format!("SELECT true, ''::BYTEA, {function}::TEXT FROM {batch}"),
-        };
-        Self { signature, call }
+        match returns {
+            Returns::Verdict => format!("SELECT f.ok, f.result FROM {batch}, LATERAL {call} AS f ORDER BY u.place"),
+            Returns::OkField => format!("SELECT f.ok, ''::BYTEA FROM {batch}, LATERAL {call} AS f ORDER BY u.place"),
+            Returns::Boolean => format!("SELECT {call}::BOOLEAN, ''::BYTEA FROM {batch}"),
+            Returns::Other => format!("SELECT true, ''::BYTEA, {call}::TEXT FROM {batch}"),
+        }
     }
 
     /// Only the server knows all that `jsonb` refuses, so it is asked, apart from the call.
@@ -52,10 +89,8 @@ impl SqlHandler {
             None => Err(error.into()),
         }
     }
-}
 
-impl BatchHandler for SqlHandler {
-    async fn handle(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+    async fn call(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
         let (mut peers, mut ids, mut payloads, mut rest) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for message in messages {
             peers.push(message.peer().as_str());
@@ -71,7 +106,7 @@ impl BatchHandler for SqlHandler {
         let (texts, bytes) = (Type::TEXT_ARRAY, Type::BYTEA_ARRAY);
         let rows = tx
             .query_cached(
-                &self.call,
+                &self.statement(tx, messages.len() > 1),
                 &[(&peers, texts.clone()), (&ids, texts.clone()), (&payloads, bytes), (&rest, texts)],
             )
             .await?;

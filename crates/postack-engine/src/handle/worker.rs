@@ -8,7 +8,11 @@ use std::{
 
 use futures_util::FutureExt;
 use postack_model::{Error, ErrorKind, Message, Side, decide::BeforeAttempt};
-use postack_store::{Tx, is_ambiguous, queue::Outcome, step_aside};
+use postack_store::{
+    Session, Trouble, Tx, is_ambiguous,
+    queue::{Commit, Outcome},
+    step_aside,
+};
 
 use super::{
     Desk, HandlerError, Transaction,
@@ -27,19 +31,23 @@ pub(super) struct Worker {
 
 /// Why an attempt came to nothing.
 enum Setback {
-    /// The handler's fault, and its connection is fit for more.
+    /// The handler or its commit returned an error, and its connection is fit for more.
     Failed(HandlerError),
     /// The handler's fault, and a statement of its may still be running.
     Broke(HandlerError),
     /// The connection was lost. If that was during COMMIT, only the database knows the outcome.
-    Cut,
-    /// Nobody's fault: a lease was lost, the database cannot say whether it committed, or the instance is stopping.
+    Cut(HandlerError),
+    /// A row is no longer ours.
+    LeaseLost,
+    /// Nobody's fault: the database cannot say whether it committed, or the instance is stopping.
     Withdrawn,
 }
 
 impl Worker {
     /// How often a transaction that loses a race is run again before that counts as a failed attempt.
     const RACES: u32 = 20;
+    /// How long a rollback is waited for when a statement may still be running.
+    const GLANCE: Duration = Duration::from_millis(100);
 
     pub(super) fn new(desk: Arc<Desk>) -> Self {
         Self { desk, todo: Vec::new(), races: 0 }
@@ -56,13 +64,7 @@ impl Worker {
             match next {
                 Some(Next::Batch(jobs)) => {
                     let _company = desk.company.read().await;
-                    // Time has passed if this is half of a failed batch, or has waited for a suspect.
-                    let (plain, late): (Vec<_>, Vec<_>) =
-                        jobs.into_iter().partition(|job| desk.batch_route(job).is_some());
-                    self.todo.extend(late.into_iter().map(|job| Next::Single(Box::new(job))));
-                    if !plain.is_empty() {
-                        self.in_transactions(plain).await;
-                    }
+                    self.in_transactions(jobs).await;
                 }
                 Some(Next::Single(job)) => self.single(*job).await,
                 None => {}
@@ -128,22 +130,29 @@ impl Worker {
                 desk.finish(job, verdict, attempts, None).await;
             }
             Err(Setback::Failed(error) | Setback::Broke(error)) => desk.fail(job, error).await,
-            Err(Setback::Cut | Setback::Withdrawn) => desk.release(vec![job], false).await,
+            Err(Setback::Cut(_) | Setback::LeaseLost | Setback::Withdrawn) => desk.release(vec![job], false).await,
         }
     }
 
     /// Handles a batch, and further ones for as long as they are waiting: each COMMIT then carries the next BEGIN.
     async fn in_transactions(&mut self, mut jobs: Vec<Job>) {
         let desk = self.desk.clone();
-        let mut session = match desk.context.store.handler_session().await {
-            Ok(session) => session,
-            Err(error) => return self.no_connection(jobs, error).await,
-        };
-        let tx = match session.begin().await {
+        let mut session =
+            match desk.context.workers.stop.run_until_cancelled(desk.context.store.handler_session()).await {
+                Some(Ok(session)) => session,
+                Some(Err(error)) => return self.wait_for_server(jobs, error).await,
+                None => return desk.release(jobs, false).await,
+            };
+        // Time has passed if this is half of a failed batch, or has waited for a suspect or a connection.
+        let late = jobs.extract_if(.., |job| !desk.may_begin(&job.ticket));
+        self.todo.extend(late.map(|job| Next::Single(Box::new(job))));
+        if jobs.is_empty() {
+            return session.keep();
+        }
+        let tx = match session.begin_for_handler().await {
             Ok(tx) => tx,
-            Err(error) => return self.no_connection(jobs, error).await,
+            Err(error) => return self.wait_for_server(jobs, error).await,
         };
-        desk.context.workers.all_clear("workers", &mut desk.log.lock());
         let setback = loop {
             let (messages, tickets): (Vec<_>, Vec<_>) = jobs.into_iter().map(|job| (job.message, job.ticket)).unzip();
             match self.attempt(&tx, &messages, &tickets).await {
@@ -170,18 +179,40 @@ impl Worker {
                 }
             }
         };
-        let setback = if let Setback::Failed(error) = setback {
-            tx.roll_back().await.map_or(Setback::Cut, |()| Setback::Failed(error))
-        } else {
-            drop(tx);
-            setback
+        let setback = match setback {
+            Setback::Failed(error) => match tx.roll_back().await {
+                Ok(None) => Setback::Failed(error),
+                Ok(Some(ended)) => Setback::Broke(ended.into()),
+                Err(_) => Setback::Cut(error),
+            },
+            Setback::LeaseLost => match tx.roll_back().await {
+                Ok(Some(ended)) => Setback::Broke(ended.into()),
+                _ => Setback::LeaseLost,
+            },
+            // A rollback would wait behind a statement that is still running.
+            Setback::Broke(error) => match tokio::time::timeout(Self::GLANCE, tx.roll_back()).await {
+                Ok(Ok(Some(ended))) => Setback::Broke(ended.into()),
+                _ => Setback::Broke(error),
+            },
+            setback => {
+                drop(tx);
+                setback
+            }
         };
-        if matches!(setback, Setback::Failed(_)) {
-            session.keep()
-        } else {
-            drop(session)
-        }
+        let setback = Self::leave(session, setback).await;
         self.recover(jobs, setback).await;
+    }
+
+    /// Keeps the connection if it is fit for more. One that the server has ended may tell why.
+    async fn leave(session: Session<'_>, setback: Setback) -> Setback {
+        match setback {
+            Setback::Failed(ref error) if error.trouble().is_none() && !error.ended_its_transaction() => session.keep(),
+            Setback::Cut(error) if error.trouble().is_none() => {
+                return Setback::Cut(session.last_words().await.map_or(error, HandlerError::from));
+            }
+            _ => {}
+        }
+        setback
     }
 
     /// Runs the handler, and commits its writes with its verdicts. Returns whether a new transaction has begun.
@@ -214,21 +245,24 @@ impl Worker {
         // A suspect that holds or awaits the right to run alone ends the chain.
         let chain = self.todo.is_empty()
             && desk.has_waiting()
+            && !tx.is_wanted()
             && !context.workers.stop.is_cancelled()
             && desk.company.try_read().is_ok();
-        let stored = context
-            .store
-            .store_outcomes(context.side, outcomes.collect(), context.config.lease, Some((tx, chain)))
-            .await;
-        let cut_or_failed = |error: Error| match error.kind() {
-            _ if is_ambiguous(&error) => Setback::Withdrawn,
-            ErrorKind::Unavailable => Setback::Cut,
-            _ => Setback::Failed(error.into()),
+        let commit = context.store.commit_outcomes(tx, context.side, outcomes.collect(), context.config.lease, chain);
+        let trails = match self.unless_stopped(commit).await? {
+            Ok(Commit::Done(trails)) => trails,
+            Ok(Commit::LeaseLost) => return Err(Setback::LeaseLost),
+            Ok(Commit::Ended(ended)) => return Err(Setback::Broke(ended.into())),
+            Ok(Commit::TimedOut) => {
+                let text = format!("the checks before the commit timed out after {:?}", context.config.handler_timeout);
+                return Err(Setback::Broke(HandlerError::new(text)));
+            }
+            Err(error) if is_ambiguous(&error) => return Err(Setback::Withdrawn),
+            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(Setback::Cut(error.into())),
+            Err(error) => return Err(Setback::Failed(error.into())),
         };
-        let Some(trails) = stored.map_err(cut_or_failed)? else {
-            tracing::warn!(id = %tickets[0].key.id, "the lease had passed to another instance: rolled back");
-            return Err(Setback::Withdrawn);
-        };
+        desk.blame.lock().note_commit();
+        context.workers.all_clear("workers", &mut desk.log.lock());
         desk.note_pace(messages.len(), began.elapsed());
         desk.committed(done.into_iter(), trails).await;
         Ok(chain)
@@ -236,29 +270,56 @@ impl Worker {
 
     /// Runs the user's code, which may fail, panic or hang.
     async fn guarded<T>(&self, work: impl Future<Output = Result<T, HandlerError>>) -> Result<T, Setback> {
-        let (config, stop) = (&self.desk.context.config, &self.desk.context.workers.stop);
-        let grace_over = async {
-            stop.cancelled().await;
-            tokio::time::sleep(config.shutdown_grace).await;
-        };
+        let limit = self.desk.context.config.handler_timeout;
         let broke = |text| Err(Setback::Broke(HandlerError::new(format!("the handler {text}"))));
+        match self.unless_stopped(tokio::time::timeout(limit, AssertUnwindSafe(work).catch_unwind())).await? {
+            Ok(Ok(outcome)) => outcome.map_err(Setback::Failed),
+            Ok(Err(panic)) => broke(panic_text(&*panic)),
+            Err(_) => broke(format!("timed out after {limit:?}")),
+        }
+    }
+
+    /// Gives up `work` when the grace of a shutdown is over.
+    async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Result<T, Setback> {
+        let grace_over = async {
+            self.desk.context.workers.stop.cancelled().await;
+            tokio::time::sleep(self.desk.context.config.shutdown_grace).await;
+        };
         tokio::select! {
             biased;
-            outcome = AssertUnwindSafe(work).catch_unwind() => match outcome {
-                Ok(outcome) => outcome.map_err(Setback::Failed),
-                Err(panic) => broke(panic_text(&*panic)),
-            },
-            () = tokio::time::sleep(config.handler_timeout) => broke(format!("timed out after {:?}", config.handler_timeout)),
+            outcome = work => Ok(outcome),
             () = grace_over => Err(Setback::Withdrawn),
         }
     }
 
     async fn recover(&mut self, mut jobs: Vec<Job>, setback: Setback) {
         let error = match setback {
-            Setback::Cut => return self.desk.release(jobs, true).await,
             Setback::Withdrawn => return self.desk.release(jobs, false).await,
-            Setback::Failed(error) | Setback::Broke(error) => error,
+            Setback::LeaseLost => {
+                let id = jobs.first().map(|job| job.ticket.key.id.as_str());
+                tracing::warn!(
+                    id,
+                    "the lease had passed to another instance, or the database has lost the row: rolled back"
+                );
+                return self.desk.release(jobs, false).await;
+            }
+            // The message may be what crashes the server. That is found out in the same way as for an instance.
+            Setback::Cut(error) if error.trouble().is_none() && !jobs.iter().any(|job| job.ticket.counted) => {
+                return self.desk.release(jobs, true).await;
+            }
+            Setback::Failed(error) | Setback::Broke(error) | Setback::Cut(error) => error,
         };
+        if error.ended_its_transaction() {
+            // Trying any part of the batch again could double its writes.
+            for job in jobs {
+                self.desk.fail(job, postack_store::EndedByHandler.into()).await;
+            }
+            return;
+        }
+        if let Some(trouble) = error.trouble() {
+            let Some(blamed) = self.spare_the_innocent(jobs, trouble, &error).await else { return };
+            jobs = blamed;
+        }
         // Each job goes through the checks for a single one again: time has passed, and may have run out.
         let again = |mut jobs: Vec<Job>| match jobs.len() {
             1 => jobs.pop().map(Box::new).map(Next::Single),
@@ -273,12 +334,35 @@ impl Worker {
             self.todo.extend(again(jobs));
         } else if let Some(job) = jobs.pop() {
             self.races = 0;
+            self.desk.context.workers.all_clear("workers", &mut self.desk.log.lock());
             self.desk.fail(job, error).await;
         }
     }
 
-    /// The pause keeps a database that refuses connections from being asked in a tight loop.
-    async fn no_connection(&self, jobs: Vec<Job>, error: Error) {
+    /// Gives jobs back at no cost if the trouble is the server's, or may be. Otherwise it returns them.
+    async fn spare_the_innocent(&self, jobs: Vec<Job>, trouble: Trouble, error: &HandlerError) -> Option<Vec<Job>> {
+        let server_started = match self.desk.context.store.try_new_handler_session().await {
+            Ok(server_started) => server_started,
+            Err(error) => {
+                self.wait_for_server(jobs, error).await;
+                return None;
+            }
+        };
+        let [job] = &jobs[..] else { return Some(jobs) };
+        if self.desk.blame.lock().is_to_blame(&job.ticket.key, trouble, server_started, Instant::now()) {
+            return Some(jobs);
+        }
+        match trouble {
+            Trouble::Session => self.desk.release(jobs, false).await,
+            Trouble::Resources => {
+                self.wait_for_server(jobs, Error::new(ErrorKind::Unavailable, error.to_string())).await
+            }
+        }
+        None
+    }
+
+    /// The pause keeps a database that is in trouble from being asked in a tight loop.
+    async fn wait_for_server(&self, jobs: Vec<Job>, error: Error) {
         self.desk.context.workers.report("workers", error, &mut self.desk.log.lock());
         self.desk.release(jobs, false).await;
         self.desk.context.workers.stop.run_until_cancelled(tokio::time::sleep(Duration::from_millis(500))).await;

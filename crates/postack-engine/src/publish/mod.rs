@@ -187,6 +187,9 @@ impl Publisher {
             if self.context.side == Side::Inbox {
                 let audit = std::mem::take(&mut row.posting.audit);
                 row.posting = row.posting.answer(row.verdict.as_ref(), audit);
+            } else if row.verdict.is_some_and(|verdict| verdict.reason().is_none()) {
+                // It was handled in time once. If the consumer has lost that, it must make the writes again.
+                row.posting.expires_at = None;
             }
             Outgoing { envelope: row.posting, lease: haul.lease, retry_count: row.retry_count }
         });

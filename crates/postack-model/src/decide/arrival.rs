@@ -1,6 +1,6 @@
 //! What to do with an envelope that has arrived.
 
-use crate::{Envelope, IssueKind, Participant, Reason, Trail, Verdict};
+use crate::{Envelope, IssueKind, Participant, Processing, Reason, Trail, Verdict};
 
 /// What a side has stored about a posting.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -67,4 +67,16 @@ pub fn on_duplicate(held: &Held, trail: &Trail, posting: &Envelope) -> OnDuplica
         return OnDuplicate::Ignore;
     }
     OnDuplicate::Answer(posting.answer(held.verdict.as_ref(), trail.clone()))
+}
+
+/// Whether this copy of a posting lifts its deadline: it is settled at the producer, and carries none. The producer
+/// then holds a handler's verdict, whose writes the consumer has lost and must make again.
+pub fn overrules_deadline(posting: &Envelope) -> bool {
+    posting.status.processing != Processing::Pending && posting.expires_at.is_none()
+}
+
+/// Whether `result` says `expired` of an earlier copy than the one that an operator has asked for.
+pub fn is_overruled(result: &Envelope, commanded_replay: Option<u32>) -> bool {
+    let is_earlier = result.answered_copy().zip(commanded_replay).is_some_and(|(copy, commanded)| copy < commanded);
+    is_earlier && result.reason == Some(Reason::Expired)
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
-use postack_model::{Error, ErrorKind, Result, text::with_causes};
+use postack_model::{Error, ErrorKind, Result, Secret, text::with_causes};
 use tokio::task::JoinHandle;
 use tokio_postgres::{
     Client, Config,
@@ -24,9 +24,52 @@ pub(crate) struct Address {
     pub(super) pooled: bool,
 }
 
+/// What a connection adds to the string's own start-up parameters.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Startup {
+    /// Ends its `application_name`.
+    pub(crate) tag: String,
+    /// Follows the string's `options`.
+    pub(crate) options: String,
+}
+
+pub(super) type Tls = MakeRustlsConnect;
+
+/// A connection that has just been opened.
+pub(super) struct Connected {
+    pub(super) client: Client,
+    /// Drives it, and ends with whatever broke it.
+    pub(super) task: JoinHandle<Result<(), tokio_postgres::Error>>,
+    /// For a request to cancel its statement.
+    pub(super) tls: Tls,
+}
+
 impl Address {
+    pub(crate) fn new(url: Secret) -> Result<Self> {
+        Self::parse(&url.read()?)
+    }
+
+    pub(super) fn is_pooled(&self) -> bool {
+        self.pooled
+    }
+
+    pub(super) async fn connect(&self, startup: &Startup, patience: Duration) -> Result<Connected> {
+        let (mut address, what) = (self.clone(), format!("cannot connect to {}", self.describe()));
+        // The server keeps 63 bytes, and the tag must be among them.
+        let name = self.config.get_application_name().unwrap_or_default();
+        let name: String = name.chars().filter(char::is_ascii).take(62 - startup.tag.len()).collect();
+        address.config.application_name(format!("{name} {}", startup.tag).trim());
+        if !startup.options.is_empty() {
+            address.config.options(format!("{} {}", self.config.get_options().unwrap_or_default(), startup.options));
+        }
+        match tokio::time::timeout(patience, address.open()).await {
+            Ok(connected) => connected.map_err(|error| super::failed(&what, error)),
+            Err(_) => Err(Error::new(ErrorKind::Unavailable, format!("{what}: no answer in {patience:?}"))),
+        }
+    }
+
     /// Reads a URL or a `key=value` string. The errors never repeat it, because it may hold a password.
-    pub(crate) fn parse(text: &str) -> Result<Self> {
+    fn parse(text: &str) -> Result<Self> {
         let (mut tls, mut pooled) = (TlsOptions::default(), false);
         // The driver refuses these keys, so they are taken out before it looks.
         let rest = without(text.trim(), |key, value| {
@@ -68,7 +111,7 @@ impl Address {
         format!("the database at {host}:{port}/{}", self.config.get_dbname().unwrap_or_default())
     }
 
-    pub(super) async fn connect(&self) -> Result<(Client, JoinHandle<()>), tokio_postgres::Error> {
+    async fn open(&self) -> Result<Connected, tokio_postgres::Error> {
         let attempt = async |mode| self.config.clone().ssl_mode(mode).connect(self.tls.clone()).await;
         let is_unix_socket = !self.config.get_hosts().iter().all(|host| matches!(host, Host::Tcp(_)));
         let (first, second) = match self.mode {
@@ -85,8 +128,7 @@ impl Address {
             }
             (outcome, _) => outcome?,
         };
-        // The client reports a broken connection on its next call.
-        Ok((client, tokio::spawn(async { drop(connection.await) })))
+        Ok(Connected { client, task: tokio::spawn(connection), tls: self.tls.clone() })
     }
 }
 

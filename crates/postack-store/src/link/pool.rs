@@ -1,105 +1,125 @@
 //! Pools of connections in which no call waits for ever, and no spoiled connection is used again.
 
-use std::{sync::Arc, time::Duration};
-
-use deadpool_postgres::{Connect, Manager, ManagerConfig, Object, PoolError, StatementCache};
-use futures_util::future::BoxFuture;
-use postack_model::{Error, ErrorKind, Result};
-use tokio::{task::JoinHandle, time::timeout};
-use tokio_postgres::{
-    Client, Config, Error as DriverError, Row,
-    types::{ToSql, Type},
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::{Duration, Instant},
 };
 
-use super::{Address, Settings, failed, is_contention, step_aside};
-use crate::sql::{Params, typed};
+use postack_model::{Error, ErrorKind, Result};
+use tokio::time::timeout;
+use tokio_postgres::{Error as DriverError, Row, error::SqlState};
 
-#[derive(Clone)]
+use super::{
+    Address, Budget, Purpose, Server, Settings, Startup, Trouble,
+    budget::{Found, Slot},
+    connection::{Connection, Prepared, Typed},
+    failed, is_contention, sql_state, step_aside,
+};
+use crate::sql::{Dialect, Params, typed};
+
+/// The connections for one purpose.
 pub(crate) struct Pool {
-    inner: deadpool_postgres::Pool,
     address: Arc<Address>,
+    budget: Arc<Budget>,
+    purpose: Purpose,
+    startup: Startup,
+    pub(super) server: Server,
+    /// Behind a transaction pooler, the commands with which every transaction brings its settings.
+    pub(super) opening: String,
     patience: Duration,
-    route: Route,
-}
-
-/// How connections reach the server.
-#[derive(Clone)]
-enum Route {
-    /// Each is a session, which keeps its settings and, if asked to, its prepared statements.
-    Direct { prepares: bool },
-    /// Through a transaction pooler, so every transaction opens with commands that bring its settings.
-    Pooled { opening: Arc<str> },
 }
 
 /// A connection out of its pool. Unless it is [kept](Session::keep), dropping it ends its query and closes it: a
 /// dropped future does neither, and the next user would inherit the query and its locks.
-pub struct Session {
-    connection: Option<Object>,
-    pool: Pool,
+pub struct Session<'a> {
+    held: Option<(Connection, Slot)>,
+    pool: &'a Pool,
 }
 
 /// An open transaction on a [`Session`].
 pub struct Tx<'a> {
-    inner: tokio_postgres::Transaction<'a>,
-    cache: Option<Arc<StatementCache>>,
-    pool: &'a Pool,
+    pub(super) inner: tokio_postgres::Transaction<'a>,
+    pub(super) pool: &'a Pool,
+    prepared: &'a Prepared,
+    slot: &'a Slot,
+    /// Whether a COMMIT of ours has been sent and has not succeeded.
+    pub(super) is_committing: AtomicBool,
 }
 
-type Typed<'a> = [(&'a (dyn ToSql + Sync), Type)];
-
-struct Connector(Arc<Address>);
-
-impl Connect for Connector {
-    fn connect(&self, _: &Config) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), DriverError>> {
-        Box::pin(self.0.connect())
-    }
+/// Raises `synchronous_commit` if it is off, for the session or for the transaction, and leaves any other level.
+fn durably(is_local: bool) -> String {
+    format!(
+        "SELECT set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), {is_local});"
+    )
 }
 
 impl Pool {
     /// How often a statement that lost a race is run again.
     pub(crate) const RACES: u32 = 12;
+    /// How soon a session follows a change of the server's `synchronous_commit`.
+    const RECHECK: Duration = Duration::from_secs(5);
+    /// The time that the server needs to count a closed connection as gone.
+    const VACATING: Duration = Duration::from_millis(30);
 
-    /// A pool whose connections are the server's sessions.
-    pub(crate) fn direct(
-        address: Address,
-        size: usize,
-        patience: Duration,
+    /// Behind a transaction pooler it never cancels a query, so `settings` must have the server end one that takes too
+    /// long: the driver hangs up right after a cancel request, which crashes PgBouncer 1.18.
+    pub(crate) fn new(
+        (address, server, budget): (&Arc<Address>, &Server, &Arc<Budget>),
+        purpose: Purpose,
         settings: &Settings,
-        prepares: bool,
-    ) -> Result<Self> {
-        Self::new(address.starting_with(settings), size, patience, Route::Direct { prepares })
-    }
-
-    /// A pool behind a transaction pooler. It never cancels a query, so `settings` must have the server end one that
-    /// takes too long: the driver hangs up right after a cancel request, which crashes PgBouncer 1.18.
-    pub(crate) fn pooled(address: Address, size: usize, patience: Duration, settings: &Settings) -> Result<Self> {
-        Self::new(address, size, patience, Route::Pooled { opening: settings.for_transaction().into() })
-    }
-
-    fn new(address: Address, size: usize, patience: Duration, route: Route) -> Result<Self> {
-        let address = Arc::new(address);
-        let manager = Manager::from_connect(Config::new(), Connector(address.clone()), ManagerConfig::default());
-        let inner = deadpool_postgres::Pool::builder(manager).max_size(size).build();
-        let inner = inner.map_err(|error| Error::caused(ErrorKind::Invalid, "cannot make a pool", error))?;
-        Ok(Self { inner, address, patience, route })
-    }
-
-    pub(crate) async fn session(&self) -> Result<Session> {
-        let what = || format!("cannot connect to {}", self.address.describe());
-        match timeout(self.patience, self.inner.get()).await {
-            Ok(Ok(connection)) => Ok(Session { connection: Some(connection), pool: self.clone() }),
-            Ok(Err(PoolError::Backend(error))) => Err(failed(&what(), error)),
-            Ok(Err(error)) => Err(Error::caused(ErrorKind::Unavailable, &what(), error)),
-            Err(_) => Err(Error::new(ErrorKind::Unavailable, format!("{}: no answer in {:?}", what(), self.patience))),
+        patience: Duration,
+    ) -> Self {
+        let (options, opening) = match server.direct {
+            true => (settings.for_startup(), String::new()),
+            false => (String::new(), settings.for_transaction()),
+        };
+        let (address, budget, startup) =
+            (address.clone(), budget.clone(), Startup { tag: server.tag.clone(), options });
+        let mut pool = Self { address, budget, purpose, startup, server: server.clone(), opening, patience };
+        if !server.direct && pool.must_be_durable() {
+            pool.opening += &durably(true);
         }
+        pool
+    }
+
+    /// Waits for a connection. A handler waits for its turn however long that takes, since others hold theirs for long.
+    pub(crate) async fn session(&self) -> Result<Session<'_>> {
+        let began = Instant::now();
+        let held = loop {
+            let taken = match self.purpose {
+                Purpose::Handlers => Ok(self.budget.take(self.purpose).await),
+                _ => timeout(self.patience.saturating_sub(began.elapsed()), self.budget.take(self.purpose)).await,
+            };
+            let (mut slot, found) = taken.map_err(|_| {
+                let text = format!("no connection to {} became free in {:?}", self.address.describe(), self.patience);
+                Error::new(ErrorKind::Unavailable, text)
+            })?;
+            match found {
+                Found::Idle(connection) => break (connection, slot),
+                Found::Vacated => tokio::time::sleep(Self::VACATING).await,
+                Found::Room => {}
+            }
+            match self.address.connect(&self.startup, self.patience).await {
+                Ok(connected) => {
+                    slot.opened();
+                    let prepares = self.server.direct && self.purpose != Purpose::Operator;
+                    break (Connection::new(connected, prepares), slot);
+                }
+                Err(error) if sql_state(&error) == Some(&SqlState::TOO_MANY_CONNECTIONS) && slot.refused() => {}
+                Err(error) => return Err(error),
+            }
+        };
+        let mut session = Session { held: Some(held), pool: self };
+        session.make_durable().await?;
+        Ok(session)
     }
 
     /// Runs one statement as its own transaction, again if it loses a race.
     pub(crate) async fn query(&self, to: &str, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
         let mut races = 0;
         loop {
-            let session = self.session().await?;
-            let connection = session.connection.as_ref().ok_or_else(closed)?;
+            let mut session = self.session().await?;
+            let connection = &session.held()?.0;
             match self.within(to, self.run_alone(connection, sql, &typed(params))).await {
                 Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
                 Err(error) if is_contention(&error) && races < Self::RACES => session.keep(),
@@ -113,48 +133,54 @@ impl Pool {
         }
     }
 
-    async fn run_alone(&self, connection: &Object, sql: &str, params: &Typed<'_>) -> Result<Vec<Row>, DriverError> {
-        let statement = run(connection, self.cache(connection).map(Arc::as_ref), sql, params);
-        let Route::Pooled { opening } = &self.route else { return statement.await };
-        // Each request is sent when it is first polled, so the three share a round trip. After an error, COMMIT rolls back.
-        let begin = format!("BEGIN; {opening}");
-        let (begun, rows, committed) =
-            tokio::join!(biased; connection.batch_execute(&begin), statement, connection.batch_execute("COMMIT"));
-        begun.and(rows).and_then(|rows| committed.map(|()| rows))
-    }
-
-    fn cache<'a>(&self, connection: &'a Object) -> Option<&'a Arc<StatementCache>> {
-        matches!(self.route, Route::Direct { prepares: true }).then_some(&connection.statement_cache)
+    /// Uses none of its present connections again: they lead to a silent or demoted server, or hold stale statements.
+    pub(crate) fn write_off(&self) {
+        self.budget.write_off(self.purpose);
     }
 
     /// Bounds one call to the server.
-    async fn within<T>(&self, to: &str, call: impl Future<Output = Result<T, DriverError>>) -> Result<T> {
-        let error = match timeout(self.patience, call).await {
+    pub(super) async fn within<T>(&self, to: &str, call: impl Future<Output = Result<T, DriverError>>) -> Result<T> {
+        self.within_limit(self.patience, to, call).await
+    }
+
+    pub(super) async fn within_limit<T>(
+        &self,
+        limit: Duration,
+        to: &str,
+        call: impl Future<Output = Result<T, DriverError>>,
+    ) -> Result<T> {
+        let error = match timeout(limit, call).await {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(error)) => failed(&format!("cannot {to}"), error),
             Err(_) => {
-                let text = format!("cannot {to}: no answer from {} in {:?}", self.address.describe(), self.patience);
+                let text = format!("cannot {to}: no answer from {} in {limit:?}", self.address.describe());
                 Error::new(ErrorKind::Unavailable, text)
             }
         };
-        if error.kind() == ErrorKind::Unavailable {
-            // The idle connections lead to the same silent or demoted server.
-            self.inner.retain(|_, _| false);
+        if error.kind() == ErrorKind::Unavailable || Trouble::behind(&error).is_some() {
+            self.write_off();
         }
         Err(error)
     }
-}
 
-/// Runs a statement: prepared once per connection, or behind a pooler unnamed and planned each time.
-async fn run(
-    client: &Client,
-    cache: Option<&StatementCache>,
-    sql: &str,
-    params: &Typed<'_>,
-) -> Result<Vec<Row>, DriverError> {
-    let Some(cache) = cache else { return client.query_typed(sql, params).await };
-    let (values, types): (Vec<_>, Vec<_>) = params.iter().cloned().unzip();
-    client.query(&cache.prepare_typed(client, sql, &types).await?, &values).await
+    /// A handler can change the setting, so its transaction is seen to when it commits.
+    fn must_be_durable(&self) -> bool {
+        self.server.dialect == Dialect::Postgres && self.purpose != Purpose::Handlers
+    }
+
+    async fn run_alone(&self, connection: &Connection, sql: &str, params: &Typed<'_>) -> Result<Vec<Row>, DriverError> {
+        let client = &connection.client;
+        let statement = connection.prepared.run(client, sql, params);
+        if self.server.direct {
+            return statement.await;
+        }
+        // Each request is sent when it is first polled, so the three share a round trip. The transaction holds nothing
+        // but the statement, and after an error COMMIT rolls back.
+        let begin = format!("BEGIN; {}", self.opening);
+        let (begun, rows, committed) =
+            tokio::join!(biased; client.batch_execute(&begin), statement, client.batch_execute("COMMIT"));
+        begun.and(rows).and_then(|rows| committed.map(|()| rows))
+    }
 }
 
 impl<'a> Tx<'a> {
@@ -165,80 +191,86 @@ impl<'a> Tx<'a> {
 
     /// Runs a statement, which stays prepared on the connection where that is possible.
     pub async fn query_cached(&self, sql: &str, params: &Typed<'_>) -> Result<Vec<Row>, DriverError> {
-        run(self.inner.client(), self.cache.as_deref(), sql, params).await
+        self.prepared.run(self.inner.client(), sql, params).await
     }
 
-    /// Prepares a statement, so that running it sends its request at once.
-    pub(crate) async fn prepare(&self, to: &str, sql: &str, params: Params<'_>) -> Result<()> {
-        let Some(cache) = &self.cache else { return Ok(()) };
-        let types: Vec<_> = params.iter().map(|param| param.sql_type()).collect();
-        self.pool.within(to, cache.prepare_typed(self.inner.client(), sql, &types)).await.map(drop)
+    /// Whether another worker is waiting for this connection.
+    pub fn is_wanted(&self) -> bool {
+        self.slot.is_wanted()
     }
 
     pub(crate) async fn query(&self, to: &str, sql: &str, params: Params<'_>) -> Result<Vec<Row>> {
         self.pool.within(to, self.query_cached(sql, &typed(params))).await
     }
 
-    pub(crate) async fn command(&self, to: &str, commands: &str) -> Result<()> {
-        self.pool.within(to, self.inner.batch_execute(commands)).await
-    }
-
     pub(crate) async fn commit(self, to: &str) -> Result<()> {
         self.pool.within(to, self.inner.commit()).await
     }
-
-    /// Commits and, if `chain` says so, begins anew in the same round trip. If not, it has [ended](Self::ended).
-    pub(crate) async fn commit_in_place(&self, to: &str, chain: bool) -> Result<()> {
-        match (chain, &self.pool.route) {
-            (false, _) => self.command(to, "COMMIT").await,
-            (true, Route::Direct { .. }) => self.command(to, "COMMIT; BEGIN").await,
-            (true, Route::Pooled { opening }) => self.command(to, &format!("COMMIT; BEGIN; {opening}")).await,
-        }
-    }
-
-    /// Rolls back. An error means that the connection is gone.
-    pub async fn roll_back(self) -> Result<()> {
-        self.pool.within("roll back", self.inner.rollback()).await
-    }
-
-    /// Lets go of a transaction that a pipelined COMMIT has ended, without the ROLLBACK that dropping it would send.
-    pub fn ended(self) {
-        std::mem::forget(self.inner);
-    }
 }
 
-impl Session {
-    /// Begins a transaction.
-    pub async fn begin(&mut self) -> Result<Tx<'_>> {
-        let connection = self.connection.as_mut().ok_or_else(closed)?;
-        let (to, cache) = ("begin a transaction", self.pool.cache(connection).cloned());
-        let tx = Tx { inner: self.pool.within(to, Client::transaction(connection)).await?, cache, pool: &self.pool };
-        if let Route::Pooled { opening } = &self.pool.route {
-            tx.command(to, opening).await?;
-        }
-        Ok(tx)
-    }
-
+impl Session<'_> {
     /// Returns the connection to its pool. Nothing may be running on it.
     pub fn keep(mut self) {
-        self.connection = None;
+        if let Some((connection, slot)) = self.held.take() {
+            slot.give_back(connection);
+        }
+    }
+
+    /// Closes a connection that is lost, and returns why the server had ended it, if it said so.
+    pub async fn last_words(mut self) -> Option<Error> {
+        Some(failed("the database closed the connection", self.held.as_mut()?.0.last_words().await?))
+    }
+
+    /// Begins a transaction.
+    pub(crate) async fn begin(&mut self) -> Result<Tx<'_>> {
+        let opening = self.pool.opening.clone();
+        self.begin_with(&opening).await
+    }
+
+    pub(super) async fn begin_with(&mut self, commands: &str) -> Result<Tx<'_>> {
+        let (pool, to) = (self.pool, "begin a transaction");
+        let (Connection { client, prepared, .. }, slot) = self.held()?;
+        let inner = pool.within(to, client.transaction()).await?;
+        if !commands.is_empty() {
+            pool.within(to, inner.batch_execute(commands)).await?;
+        }
+        Ok(Tx { inner, pool, prepared, slot, is_committing: false.into() })
+    }
+
+    pub(super) fn pool(&self) -> &Pool {
+        self.pool
+    }
+
+    fn held(&mut self) -> Result<&mut (Connection, Slot)> {
+        self.held.as_mut().ok_or_else(|| Error::new(ErrorKind::Unavailable, "the connection is closed"))
+    }
+
+    /// What we commit is acted on outside the database at once, so it must survive a crash.
+    async fn make_durable(&mut self) -> Result<()> {
+        let pool = self.pool;
+        let (connection, _) = self.held()?;
+        if pool.server.direct
+            && pool.must_be_durable()
+            && connection.checked_at.is_none_or(|at| at.elapsed() > Pool::RECHECK)
+        {
+            let commands = format!("RESET synchronous_commit; {}", durably(false));
+            pool.within("reach the database", connection.client.batch_execute(&commands)).await?;
+            connection.checked_at = Some(Instant::now());
+        }
+        Ok(())
     }
 }
 
-fn closed() -> Error {
-    Error::new(ErrorKind::Unavailable, "the connection is closed")
-}
-
-impl Drop for Session {
+impl Drop for Session<'_> {
     fn drop(&mut self) {
-        let Some(connection) = self.connection.take().map(Object::take) else { return };
-        if let (Route::Direct { .. }, false, Ok(runtime)) =
-            (&self.pool.route, connection.is_closed(), tokio::runtime::Handle::try_current())
+        let Some((connection, slot)) = self.held.take() else { return };
+        if self.pool.server.direct
+            && !connection.client.is_closed()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            let (token, tls, patience) = (connection.cancel_token(), self.pool.address.tls.clone(), self.pool.patience);
             runtime.spawn(async move {
-                let _ = timeout(patience.min(Duration::from_secs(1)), token.cancel_query(tls)).await;
-                drop(connection);
+                connection.cancel().await;
+                drop(slot);
             });
         }
     }

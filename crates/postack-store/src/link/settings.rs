@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use super::Address;
-
 /// Names and values. All are our own words, never a user's.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Settings(Vec<(&'static str, String)>);
@@ -25,24 +23,10 @@ impl Settings {
             |(name, value): &(&str, _)| format!("SET LOCAL {} = '{value}';", name.trim_start_matches("default_"));
         self.0.iter().map(command).collect()
     }
-}
 
-impl Address {
-    /// The same address, with sessions that start under `settings`.
-    pub(super) fn starting_with(mut self, settings: &Settings) -> Self {
-        let ours = settings.0.iter().map(|(name, value)| format!("-c {name}={}", value.replace(' ', r"\ ")));
-        let options: Vec<_> = self.config.get_options().map(str::to_owned).into_iter().chain(ours).collect();
-        self.config.options(options.join(" "));
-        self
-    }
-
-    /// The same address, with `tag` at the end of its `application_name`.
-    pub(crate) fn tagged(&self, tag: &str) -> Self {
-        let mut address = self.clone();
-        let name = self.config.get_application_name().unwrap_or_default();
-        // The server keeps 63 bytes, and the tag must be among them.
-        let name: String = name.chars().filter(char::is_ascii).take(62 - tag.len()).collect();
-        address.config.application_name(format!("{name} {tag}").trim_start());
-        address
+    /// The same as the `options` with which a session starts.
+    pub(super) fn for_startup(&self) -> String {
+        let options = self.0.iter().map(|(name, value)| format!("-c {name}={}", value.replace(' ', r"\ ")));
+        options.collect::<Vec<_>>().join(" ")
     }
 }

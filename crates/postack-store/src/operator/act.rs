@@ -1,6 +1,6 @@
 //! An operator's actions. Each applies only to rows that are still fit for it when it is written.
 
-use postack_model::{Result, Side, Timestamp, limits, text::one_line};
+use postack_model::{Result, Side, limits, text::one_line};
 
 use super::{Filter, Summary};
 use crate::{MessageKey, Store, rows::in_key_order};
@@ -10,7 +10,8 @@ use crate::{MessageKey, Store, rows::in_key_order};
 #[non_exhaustive]
 pub enum Action {
     /// Publishes pending postings again. It takes settled ones too, for a consumer that was restored from a backup,
-    /// if the filter names them: by id, by verdict, or since a time.
+    /// if the filter names them: by id, by verdict, or since a time. That time does not narrow the pending ones, whose
+    /// verdict is still to come. Each stays queued until the consumer has answered the new copy with a verdict.
     Replay,
     /// Gives dead letters on either side a fresh set of attempts.
     Redrive,
@@ -29,10 +30,13 @@ struct Rule {
     noted_as: &'static str,
     /// Whether the rows must be changed in the order posted.
     in_turn: bool,
+    filter: Filter,
 }
 
 const DEAD: &str = "m.step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')";
-const REPLAY: &str = "{replayed}, step = 'PUBLISH'";
+/// A copy may be out, and no answer has ended the wait.
+const UNDER_WAY: &str =
+    "(m.step = 'AWAIT' OR m.step = 'PUBLISH' AND (m.ack <> 'NACKED' OR m.may_be_out OR m.lease IS NOT NULL))";
 const PAGE: usize = 10_000;
 const BATCH: usize = 500;
 
@@ -55,21 +59,23 @@ macro_rules! redrive {
 
 impl Action {
     fn rules(self, side: Side, filter: &Filter) -> Vec<Rule> {
-        let rule = |fits, set, noted_as| Rule { fits, set, noted_as, in_turn: false };
+        let rule = |fits, set, noted_as| Rule { fits, set, noted_as, in_turn: false, filter: filter.clone() };
         match (self, side) {
-            (Self::Replay, Side::Outbox) if !filter.names_settled() => {
-                vec![rule("m.step = 'AWAIT'", REPLAY, "replayed")]
+            // What is under way goes first, so that a posting which is settled meanwhile is met by the later rules.
+            (Self::Replay, Side::Outbox) => {
+                let under_way = rule(UNDER_WAY, "{commanded}, step = 'PUBLISH', may_be_out = true", "replayed");
+                let settled = |fits, in_turn| Rule {
+                    in_turn,
+                    filter: filter.by_latest_answer(),
+                    ..rule(fits, "{commanded_again}", "replayed")
+                };
+                let mut rules = vec![Rule { filter: filter.whenever_posted(), ..under_way }];
+                if filter.names_settled() {
+                    rules.push(settled(concat!("m.order_key IS NULL AND ", answered!()), false));
+                    rules.push(settled(concat!("m.order_key IS NOT NULL AND ", answered!()), true));
+                }
+                rules
             }
-            (Self::Replay, Side::Outbox) => vec![
-                rule(concat!("(m.step = 'AWAIT' OR m.order_key IS NULL AND ", answered!(), ")"), REPLAY, "replayed"),
-                // A settled posting has passed its key on, and takes its old place in line again.
-                Rule {
-                    fits: concat!("m.order_key IS NOT NULL AND ", answered!()),
-                    set: "{replayed}, step = 'TURN', turn = 'ASKED'",
-                    noted_as: "replayed",
-                    in_turn: true,
-                },
-            ],
             (Self::Redrive, Side::Outbox) => vec![rule(DEAD, redrive!(""), "redriven")],
             // After an attempt outside the database only another attempt can tell the verdict, so an operator who asks
             // for one overrules the deadline.
@@ -84,7 +90,11 @@ impl Action {
                     "step = 'DONE', lane = m.processing, due_at = m.settled_at, handling = 'ABANDONED'",
                     "result_abandoned",
                 ),
-                rule("m.step = 'DEAD_PUBLISH' AND m.processing <> 'PENDING'", "{settled_again}", "replay_abandoned"),
+                rule(
+                    "m.step = 'DEAD_PUBLISH' AND m.processing <> 'PENDING'",
+                    "{settled_again}, commanded_replay = NULL",
+                    "replay_abandoned",
+                ),
                 // If any copy may have reached the consumer, the verdict is the consumer's to give.
                 rule(
                     "m.step = 'DEAD_PUBLISH' AND m.ack = 'NACKED' AND NOT m.may_be_out",
@@ -114,7 +124,7 @@ impl Store {
         let mut count = 0;
         for side in filter.sides() {
             for rule in action.rules(side, filter) {
-                count += self.count_where(side, filter, rule.fits).await?;
+                count += self.count_where(side, &rule.filter, rule.fits).await?;
             }
         }
         Ok(count)
@@ -126,32 +136,42 @@ impl Store {
         let began = self.now().await?;
         for side in filter.sides() {
             for rule in action.rules(side, filter) {
+                // What this very replay has already had answered is left alone.
+                let fits = match (action, side) {
+                    (Action::Replay, Side::Outbox) => {
+                        format!(
+                            "{} AND (m.last_datum < '{began}' OR m.confirmed_at IS NULL OR m.confirmed_at < '{began}')",
+                            rule.fits
+                        )
+                    }
+                    _ => rule.fits.into(),
+                };
                 count += match rule.in_turn {
-                    true => self.act_in_turn(&rule, filter, began, note.as_deref()).await?,
-                    false => self.act_by_time(side, &rule, filter, note.as_deref()).await?,
+                    true => self.act_in_turn(&rule, &fits, note.as_deref()).await?,
+                    false => self.act_by_time(side, &rule, &fits, note.as_deref()).await?,
                 };
             }
         }
         Ok(count)
     }
 
-    async fn act_by_time(&self, side: Side, rule: &Rule, filter: &Filter, note: Option<&str>) -> Result<u64> {
-        let (mut count, mut page) = (0, self.list_where(side, filter, rule.fits, PAGE).await?);
+    async fn act_by_time(&self, side: Side, rule: &Rule, fits: &str, note: Option<&str>) -> Result<u64> {
+        let (mut count, mut page) = (0, self.list_where(side, &rule.filter, fits, PAGE).await?);
         while let Some(last) = page.last() {
             for batch in page.rchunks(BATCH) {
                 count += self.apply(side, rule, batch.iter().map(Summary::message_key).collect(), note).await?;
             }
-            page = self.list_where(side, &filter.clone().after(last.cursor()), rule.fits, PAGE).await?;
+            page = self.list_where(side, &rule.filter.clone().after(last.cursor()), fits, PAGE).await?;
         }
         Ok(count)
     }
 
-    /// It leaves out what was settled or replayed since the action `began`, or live traffic would keep it going.
-    async fn act_in_turn(&self, rule: &Rule, filter: &Filter, began: Timestamp, note: Option<&str>) -> Result<u64> {
-        let fits = format!("{} AND m.settled_at < '{began}' AND m.last_datum < '{began}'", rule.fits);
+    /// It leaves out what is settled from now on, or live traffic would keep it going.
+    async fn act_in_turn(&self, rule: &Rule, fits: &str, note: Option<&str>) -> Result<u64> {
+        let fits = format!("{fits} AND m.settled_at < '{}'", self.now().await?);
         let (mut count, mut after) = (0, 0);
         loop {
-            let page = self.list_in_turn(filter, &fits, after, PAGE).await?;
+            let page = self.list_in_turn(&rule.filter, &fits, after, PAGE).await?;
             let Some(&(_, last)) = page.last() else { return Ok(count) };
             for batch in page.chunks(BATCH) {
                 count +=

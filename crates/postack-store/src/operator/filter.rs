@@ -29,6 +29,8 @@ pub struct Filter {
     delivery: Option<Delivery>,
     older_than: Option<Duration>,
     since: Option<Timestamp>,
+    /// Only postings whose latest verdict, the first or the answer to a commanded replay, came at this time or later.
+    answered_since: Option<Timestamp>,
     after: Option<Cursor>,
     /// Only finished messages, settled before this time.
     finished_before: Option<Timestamp>,
@@ -114,6 +116,16 @@ impl Filter {
         self.since.is_some() || self.ids.is_some() || self.processing.is_some_and(|p| p != Processing::Pending)
     }
 
+    /// For replaying what is under way: it may have been handled at any time, and its result may be in the broker.
+    pub(super) fn whenever_posted(&self) -> Self {
+        Self { since: None, ..self.clone() }
+    }
+
+    /// For replaying what is settled: an earlier replay may have had it handled anew.
+    pub(super) fn by_latest_answer(&self) -> Self {
+        Self { since: None, answered_since: self.since, ..self.clone() }
+    }
+
     /// Whether an index range may hold many rows between two matches.
     pub(super) fn is_sparse(&self) -> bool {
         self.peer.is_some() || self.message_type.is_some() || self.key.is_some()
@@ -148,6 +160,14 @@ impl Filter {
             self.older_than.map(|age| format!("{{time}} < now() - {} * {{micros}}", bind(Box::new(micros(age))))),
         );
         all.extend(self.since.map(|time| format!("{{time}} >= {}", bind(Box::new(SystemTime::from(time))))));
+        all.extend(self.answered_since.map(|time| {
+            let since = bind(Box::new(SystemTime::from(time)));
+            // The first condition only bounds the index range.
+            format!(
+                "{{time}} >= least({since}, coalesce((SELECT min(settled_at) FROM {{box}} WHERE confirmed_at >= {since}), {since}))
+                 AND (m.settled_at >= {since} OR m.confirmed_at >= {since})"
+            )
+        }));
         all.extend(self.finished_before.map(|time| {
             // A posting that still has to pass its key on is not finished.
             format!(

@@ -2,15 +2,13 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use postack_model::{
-    Error, ErrorKind, Reason, Result, Side, Timestamp, Trail, Verdict, decide::AfterFailure, limits, text::one_line,
-};
+use postack_model::{Reason, Result, Side, Timestamp, Trail, Verdict, decide::AfterFailure, limits, text::one_line};
 
 use crate::{
-    Lease, MessageKey, Store, Tx,
-    link::is_lease_lost,
+    EndedByHandler, Lease, MessageKey, Store, Tx,
+    link::failed,
     rows::read_all,
-    sql::{Column, Dialect, Param, Params, big, column, micros},
+    sql::{Column, Param, Params, big, column, micros, typed},
     store::Statement,
 };
 
@@ -40,39 +38,53 @@ pub struct DeadLetter {
     pub error: String,
 }
 
-/// A lost lease raises, so that COMMIT can follow without waiting for the answer. (A row that is not there would not
-/// raise, but inbox rows are never deleted.) The lease is kept, for publishing the result.
+/// What became of a handler's transaction.
+#[derive(Debug)]
+pub enum Commit {
+    /// It is committed with all of its outcomes. These are their rows' trails.
+    Done(Trails),
+    /// A row is no longer ours, or no longer there. The transaction must be rolled back.
+    LeaseLost,
+    /// The handler had ended it.
+    Ended(EndedByHandler),
+    /// Its deferred checks, or a lock, outlasted the handler's time-out. They may still be running.
+    TimedOut,
+}
+
+/// The trails of the rows whose outcome was stored.
+pub type Trails = HashMap<MessageKey, Trail>;
+
+/// The lease is kept, for publishing the result.
 macro_rules! store_verdicts {
     ($source:literal) => {
         Statement {
             to: "store the verdict",
             sql: concat!(
                 "UPDATE {box} AS m SET
-                    processing = CASE WHEN m.lease = u.lease AND m.settled_at IS NULL
-                        THEN u.processing ELSE {schema}.lease_lost() END,
-                    answer = u.answer, reason = u.reason, attempts = u.attempts, settled_at = statement_timestamp(),
+                    processing = u.processing, answer = u.answer, reason = u.reason, attempts = u.attempts,
+                    settled_at = statement_timestamp(),
                     last_error = CASE WHEN u.reason IS NOT NULL THEN coalesce(u.cause, m.last_error) END,
-                    step = 'PUBLISH', due_at = statement_timestamp() + $10 * {micros}, deadline = NULL,
+                    step = 'PUBLISH', due_at = statement_timestamp() + $11 * {micros}, deadline = NULL,
                     trail = {schema}.noted(m.trail, u.entry)
                 FROM ",
                 $source,
                 " AS u (id, peer, lease, attempts, entry, processing, answer, reason, cause)
-                WHERE {same} RETURNING m.id, m.peer, m.trail"
+                WHERE {same} AND {fence} RETURNING m.id, m.peer, m.trail"
             ),
         }
     };
 }
 
-static STORE_VERDICTS: Statement = store_verdicts!("unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)");
+static STORE_VERDICTS: Statement = store_verdicts!("unnest($2, $3, $4, $5, $6, $7, $8, $9, $10)");
 /// A handler's connection has the planner's defaults, under which an array of one is planned anew on every call.
-static STORE_VERDICT: Statement = store_verdicts!("(VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9))");
+static STORE_VERDICT: Statement = store_verdicts!("(VALUES ($2, $3, $4, $5, $6, $7, $8, $9, $10))");
 
 static RESULTS_HANDLED: Statement = Statement {
     to: "mark the result as handled",
     sql: "UPDATE {box} AS m SET
               handling = 'DONE', attempts = u.attempts, last_error = NULL, lease = NULL,
               step = 'DONE', lane = m.processing, due_at = m.settled_at, trail = {schema}.noted(m.trail, u.entry)
-          FROM unnest($1, $2, $3, $4, $5) AS u (id, peer, lease, attempts, entry) WHERE {same} AND m.lease = u.lease
+          FROM unnest($2, $3, $4, $5, $6) AS u (id, peer, lease, attempts, entry) WHERE {same} AND {fence}
           RETURNING m.id, m.peer, m.trail",
 };
 
@@ -119,20 +131,47 @@ static TAKE_DEAD_LETTERS: Statement = Statement {
           UPDATE {box} AS m SET lane = '' FROM u WHERE {same} RETURNING m.id, m.peer, coalesce(m.last_error, '')",
 };
 
-/// The trails of the rows that were finished; none if a lease was lost.
-type Finished = Option<HashMap<MessageKey, Trail>>;
-
 impl Store {
-    /// Stores outcomes: on their own, or in the handler's transaction, which is then committed and, if `chain` says so,
-    /// begun anew. If a lease was lost or the handler had spoiled the transaction, nothing of it is committed, and it
-    /// is left for the caller to roll back.
-    pub async fn store_outcomes(
+    /// Stores outcomes that come with no transaction. Those whose lease is lost are left out.
+    pub async fn store_outcomes(&self, side: Side, batch: Vec<Outcome<'_>>, term: Duration) -> Result<Trails> {
+        self.write_outcomes(side, batch, term, None).await
+    }
+
+    /// Stores outcomes in the handler's transaction, commits it and, if `chain` says so, begins anew.
+    ///
+    /// COMMIT is sent only after every outcome has been seen stored. Whatever else happens, the transaction is left for
+    /// the caller to roll back.
+    pub async fn commit_outcomes(
+        &self,
+        tx: &Tx<'_>,
+        side: Side,
+        batch: Vec<Outcome<'_>>,
+        term: Duration,
+        chain: bool,
+    ) -> Result<Commit> {
+        let (count, limit) = (batch.len(), self.0.handler_timeout);
+        // Each request is sent when it is first polled, so the two share a round trip.
+        let both = async { tokio::join!(biased; tx.take_back(), self.write_outcomes(side, batch, term, Some(tx))) };
+        let Ok((taken_back, trails)) = tokio::time::timeout(limit, both).await else { return Ok(Commit::TimedOut) };
+        let durability = match taken_back? {
+            Ok(durability) => durability,
+            Err(ended) => return Ok(Commit::Ended(ended)),
+        };
+        let trails = trails?;
+        if trails.len() != count {
+            return Ok(Commit::LeaseLost);
+        }
+        tx.commit_in_place(durability, chain, limit).await?;
+        Ok(Commit::Done(trails))
+    }
+
+    async fn write_outcomes(
         &self,
         side: Side,
         mut batch: Vec<Outcome<'_>>,
         term: Duration,
-        within: Option<(&Tx<'_>, bool)>,
-    ) -> Result<Finished> {
+        tx: Option<&Tx<'_>>,
+    ) -> Result<Trails> {
         batch.sort_by_key(|outcome| outcome.key);
         let causes = column(&batch, |outcome| outcome.cause.map(|cause| one_line(cause, limits::DETAIL)));
         let entry = |(outcome, cause): (&Outcome, &Option<String>)| {
@@ -155,40 +194,28 @@ impl Store {
             &column(&batch, |outcome| outcome.verdict.reason().map(Reason::as_str)),
             &causes,
         ];
-        let (statement, params): (_, Vec<&dyn Param>) = match (side, batch.len()) {
+        let has_transaction = tx.is_some();
+        let mut params: Vec<&dyn Param> = vec![&has_transaction];
+        let statement = match (side, batch.len()) {
             (Side::Inbox, 1) => {
-                (&STORE_VERDICT, columns.into_iter().flat_map(Column::first).chain([&term as _]).collect())
+                params.extend(columns.into_iter().flat_map(Column::first).chain([&term as _]));
+                &STORE_VERDICT
             }
             (Side::Inbox, _) => {
-                (&STORE_VERDICTS, columns.into_iter().map(|all| all as _).chain([&term as _]).collect())
+                params.extend(columns.into_iter().map(|all| all as &dyn Param).chain([&term as _]));
+                &STORE_VERDICTS
             }
-            (Side::Outbox, _) => (&RESULTS_HANDLED, columns.into_iter().take(5).map(|all| all as _).collect()),
-        };
-        let params = params.as_slice();
-        let read = |written: Result<Vec<tokio_postgres::Row>>| match written {
-            Ok(rows) if rows.len() == batch.len() => {
-                Ok(Some(read_all(&rows, |row| Ok((row.key()?, row.trail()?)))?.into_iter().collect()))
+            (Side::Outbox, _) => {
+                params.extend(columns.into_iter().take(5).map(|all| all as &dyn Param));
+                &RESULTS_HANDLED
             }
-            Err(error) if !is_lease_lost(&error) => Err(explain_spoiled(error)),
-            _ => Ok(None),
         };
-        let Some((tx, chain)) = within else { return read(self.run(side, statement, params).await) };
-
-        let (to, sql) = (statement.to, self.text(side, statement));
-        tx.prepare(to, &sql, params).await.map_err(explain_spoiled)?;
-        let planner = if self.0.words.dialect == Dialect::Postgres { "SET LOCAL enable_seqscan = off" } else { "" };
-        let write = async { tokio::join!(biased; tx.command(to, planner), tx.query(to, &sql, params)) };
-        let commit = tx.commit_in_place("commit the handler's transaction", chain);
-        // Each request is sent when it is first polled, so in the inbox all three share one round trip.
-        let (finished, committed) = if side == Side::Inbox {
-            let ((planned, written), committed) = tokio::join!(biased; write, commit);
-            (read(planned.and(written))?, committed)
-        } else {
-            let (planned, written) = write.await;
-            let Some(finished) = read(planned.and(written))? else { return Ok(None) };
-            (Some(finished), commit.await)
+        let rows = match tx {
+            None => self.run(side, statement, &params).await?,
+            Some(tx) => (tx.query_cached(&self.text(side, statement), &typed(&params)).await)
+                .map_err(|error| failed(&format!("cannot {}", statement.to), error))?,
         };
-        finished.map(|trails| committed.map(|()| trails)).transpose()
+        Ok(read_all(&rows, |row| Ok((row.key()?, row.trail()?)))?.into_iter().collect())
     }
 
     /// Stores a failed attempt, and what follows it.
@@ -235,15 +262,5 @@ impl Store {
         read_all(&self.run(side, &TAKE_DEAD_LETTERS, &[]).await?, |row| {
             Ok(DeadLetter { key: row.key()?, error: row.get()? })
         })
-    }
-}
-
-fn explain_spoiled(error: Error) -> Error {
-    match crate::link::sql_state(&error).map(|state| state.code()) {
-        Some("25P02") => Error::new(
-            ErrorKind::Database,
-            "the handler returned a verdict although one of its statements had failed and aborted the transaction",
-        ),
-        _ => error,
     }
 }

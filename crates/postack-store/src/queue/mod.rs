@@ -5,5 +5,5 @@ mod handling;
 mod publishing;
 
 pub use claim::{Claim, Claimed, Step};
-pub use handling::{DeadLetter, Outcome};
+pub use handling::{Commit, DeadLetter, Outcome, Trails};
 pub use publishing::{Acked, Refused};

@@ -53,12 +53,14 @@ static POSTINGS_ACKED: Statement = Statement {
           WHERE {same} AND m.lease = u.lease",
 };
 
+/// A database that has forgotten the verdict may still have the lease, so the step is checked too.
 static RESULTS_ACKED: Statement = Statement {
     to: "mark results as acked",
     sql: "UPDATE {box} AS m SET
               ack = 'ACKED_RESULT', step = 'DONE', lane = m.processing, due_at = m.settled_at, lease = NULL,
               published_at = now(), last_error = CASE WHEN m.reason IS NOT NULL THEN m.last_error END
-          FROM unnest($1, $2, $3) AS u (id, peer, lease) WHERE {same} AND m.lease = u.lease",
+          FROM unnest($1, $2, $3) AS u (id, peer, lease)
+          WHERE {same} AND m.lease = u.lease AND m.step || '' = 'PUBLISH'",
 };
 
 /// An outage repeats one error many times, and is noted once.
@@ -77,7 +79,7 @@ macro_rules! refused {
                       now(), '{me}', CASE WHEN u.delay IS NULL THEN 'dead_letter' ELSE 'publish_failed' END, u.error))
                   END", $also, "
           FROM unnest($1, $2, $3, $4, $5, $6, $7) AS u (id, peer, lease, error, retry_count, delay, set_aside)
-          WHERE {same} AND m.lease = u.lease"),
+          WHERE {same} AND m.lease = u.lease AND m.step || '' = 'PUBLISH'"),
         }
     };
 }
