@@ -2,6 +2,7 @@
 //!
 //! The rows and the lease fence are transcribed from the store's SQL, one action per commit or broker request. A new
 //! feature adds its columns to a side's row, its steps to that side's actions, and its promises to `features`.
+//! `failover` is a model of its own, with the fence in single statements and a database that forgets.
 //! Run with `--nocapture` to see the state counts and the counterexamples.
 
 #![cfg(test)]
@@ -10,6 +11,7 @@ mod broker;
 mod consumer;
 mod cycles;
 mod deadline;
+mod failover;
 mod features;
 mod instances;
 mod producer;
