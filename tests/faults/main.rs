@@ -4,6 +4,7 @@ mod commits;
 mod crashes;
 mod dead_letters;
 mod leases;
+mod live_replays;
 mod odd_bytes;
 mod outages;
 mod poison;

@@ -3,6 +3,7 @@
 mod grants;
 mod python;
 mod schemas;
+mod search_path;
 mod workers;
 
 use std::{

@@ -3,6 +3,7 @@
 mod cancel;
 mod deadlines;
 mod keys;
+mod pruning_keys;
 mod retention;
 
 use std::time::{Duration, SystemTime};
