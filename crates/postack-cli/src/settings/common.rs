@@ -1,6 +1,10 @@
 //! The settings that every command takes.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    io,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, ValueEnum};
@@ -103,18 +107,34 @@ pub(crate) enum LogFormat {
     Json,
 }
 
+/// A file that is caught empty while it is rewritten must not stand for libpq's variables.
+fn url_in(path: &Path) -> Result<String> {
+    let url = secret("database-url", None, Some(path))?.filter(|url| !url.is_empty());
+    url.with_context(|| format!("--database-url-file {} is empty", path.display()))
+}
+
 impl Common {
     pub(crate) fn database_url(&self) -> Result<Option<String>> {
-        secret("database-url", self.database_url.as_ref(), self.secrets.database_url_file.as_deref())
+        match (&self.database_url, self.secrets.database_url_file.as_deref()) {
+            (None, Some(path)) => url_in(path).map(Some),
+            (given, file) => secret("database-url", given.as_ref(), file),
+        }
     }
 
     /// For a command that does its job and ends: it does not wait for a server.
     pub(crate) fn config(&self) -> Result<Config> {
-        let url = self.database_url()?.context("no database is set: give --database-url or POSTACK_DATABASE_URL")?;
+        // The library takes an empty URL to mean libpq's variables.
+        let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+        let url = self.database_url()?.or_else(|| (is_set("PGDATABASE") || is_set("PGSERVICE")).then(String::new));
+        let url = url.context("no database is set: give --database-url or POSTACK_DATABASE_URL")?;
         let mut config = match &self.participant {
             Some(name) => Config::new(name.as_str(), url),
             None => Config::existing(url),
         };
+        // A pipe can be read only once.
+        if let Some(path) = self.secrets.database_url_file.clone().filter(|path| path.is_file()) {
+            config = config.database_url_from(move || url_in(&path).map_err(io::Error::other));
+        }
         if let Some(limit) = self.max_payload {
             config = config.max_payload(limit);
         }

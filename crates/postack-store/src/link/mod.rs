@@ -8,7 +8,6 @@ mod handler_tx;
 mod pool;
 mod probe;
 mod settings;
-mod tls;
 
 use std::time::Duration;
 
