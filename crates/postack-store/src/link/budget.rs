@@ -61,7 +61,7 @@ pub(super) struct Slot {
 
 /// What comes with a [`Slot`].
 pub(super) enum Found {
-    Idle(Connection),
+    Idle(Box<Connection>),
     /// Room for a new connection.
     Room,
     /// Room that was made just now, by closing a connection that was idle for another purpose.
@@ -111,7 +111,7 @@ impl Budget {
             return None;
         }
         let found = match state.accounts[purpose as usize].idle.pop() {
-            Some((connection, _)) => Found::Idle(connection),
+            Some((connection, _)) => Found::Idle(Box::new(connection)),
             None if total < limit => Found::Room,
             None => {
                 let richest = state.accounts.iter_mut().max_by_key(|account| account.idle.len())?;

@@ -20,8 +20,8 @@ pub(super) type Typed<'a> = [(&'a (dyn ToSql + Sync), Type)];
 pub(super) struct Connection {
     pub(super) client: Client,
     pub(super) prepared: Prepared,
-    /// When its `synchronous_commit` was last checked.
-    pub(super) checked_at: Option<Instant>,
+    /// When its settings were last seen to.
+    pub(super) set_up_at: Option<Instant>,
     task: Option<JoinHandle<Result<(), DriverError>>>,
     tls: Tls,
 }
@@ -31,7 +31,7 @@ pub(super) struct Prepared(Option<Mutex<HashMap<String, Statement>>>);
 
 impl Connection {
     pub(super) fn new(Connected { client, task, tls }: Connected, prepares: bool) -> Self {
-        Self { client, prepared: Prepared(prepares.then(Mutex::default)), checked_at: None, task: Some(task), tls }
+        Self { client, prepared: Prepared(prepares.then(Mutex::default)), set_up_at: None, task: Some(task), tls }
     }
 
     /// The error with which the server closed it, if no statement was running to receive that.

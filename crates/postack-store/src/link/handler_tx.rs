@@ -32,13 +32,18 @@ pub struct EndedByHandler;
 pub(crate) struct Durability(&'static str);
 
 const SHOW: &str = "SHOW postack.transaction;";
-const BEFORE: &str = "SET postack.transaction = 'ended';";
+pub(super) const BEFORE: &str = "SET postack.transaction = 'ended';";
 const LEND: &str = "SET postack.transaction = 'committed'; SET LOCAL postack.transaction = 'lent';";
 
 impl Session<'_> {
     /// Begins a transaction for a handler.
     pub async fn begin_for_handler(&mut self) -> Result<Tx<'_>> {
-        let commands = format!("{BEFORE} COMMIT; BEGIN; {LEND} {}", self.pool().opening);
+        // A session of our own has the variable from its start. Behind a pooler, each transaction may get another.
+        let pool = self.pool();
+        let commands = match pool.server.direct {
+            true => LEND.into(),
+            false => format!("{BEFORE} COMMIT; BEGIN; {LEND} {}", pool.opening),
+        };
         self.begin_with(&commands).await
     }
 }
@@ -49,7 +54,7 @@ impl Tx<'_> {
     pub async fn reset_session(&self) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         let (server, opening) = (&self.pool.server, &self.pool.opening);
         let reset = match self.reset_call("NULL") {
-            Some(call) => format!("RESET ROLE; SELECT {call};"),
+            Some(call) => format!("RESET SESSION AUTHORIZATION; RESET ROLE; SELECT {call};"),
             None => server.reset_commands(),
         };
         let shown = self.show(&format!("{SHOW} {reset} {LEND} {opening}")).await;

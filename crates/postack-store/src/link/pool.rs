@@ -10,10 +10,10 @@ use tokio::time::timeout;
 use tokio_postgres::{Error as DriverError, Row, error::SqlState};
 
 use super::{
-    Address, Budget, Purpose, Server, Settings, Startup, Trouble,
+    Address, Budget, Purpose, Server, Settings, Startup,
     budget::{Found, Slot},
     connection::{Connection, Prepared, Typed},
-    failed, is_contention, sql_state, step_aside,
+    failed, handler_tx, is_ambiguous, is_contention, sql_state, step_aside,
 };
 use crate::sql::{Dialect, Params, typed};
 
@@ -95,7 +95,7 @@ impl Pool {
                 Error::new(ErrorKind::Unavailable, text)
             })?;
             match found {
-                Found::Idle(connection) => break (connection, slot),
+                Found::Idle(connection) => break (*connection, slot),
                 Found::Vacated => tokio::time::sleep(Self::VACATING).await,
                 Found::Room => {}
             }
@@ -110,7 +110,7 @@ impl Pool {
             }
         };
         let mut session = Session { held: Some(held), pool: self };
-        session.make_durable().await?;
+        session.set_up().await?;
         Ok(session)
     }
 
@@ -157,7 +157,7 @@ impl Pool {
                 Error::new(ErrorKind::Unavailable, text)
             }
         };
-        if error.kind() == ErrorKind::Unavailable || Trouble::behind(&error).is_some() {
+        if error.kind() == ErrorKind::Unavailable && !is_ambiguous(&error) {
             self.write_off();
         }
         Err(error)
@@ -245,18 +245,21 @@ impl Session<'_> {
         self.held.as_mut().ok_or_else(|| Error::new(ErrorKind::Unavailable, "the connection is closed"))
     }
 
-    /// What we commit is acted on outside the database at once, so it must survive a crash.
-    async fn make_durable(&mut self) -> Result<()> {
+    /// Gives a session what start-up options cannot. What we commit is acted on outside the database at once, so it must
+    /// survive a crash.
+    async fn set_up(&mut self) -> Result<()> {
         let pool = self.pool;
         let (connection, _) = self.held()?;
-        if pool.server.direct
-            && pool.must_be_durable()
-            && connection.checked_at.is_none_or(|at| at.elapsed() > Pool::RECHECK)
-        {
-            let commands = format!("RESET synchronous_commit; {}", durably(false));
-            pool.within("reach the database", connection.client.batch_execute(&commands)).await?;
-            connection.checked_at = Some(Instant::now());
-        }
+        let commands = match connection.set_up_at {
+            _ if !pool.server.direct => return Ok(()),
+            None if pool.purpose == Purpose::Handlers => handler_tx::BEFORE.into(),
+            at if pool.must_be_durable() && at.is_none_or(|at| at.elapsed() > Pool::RECHECK) => {
+                format!("RESET synchronous_commit; {}", durably(false))
+            }
+            _ => return Ok(()),
+        };
+        pool.within("reach the database", connection.client.batch_execute(&commands)).await?;
+        connection.set_up_at = Some(Instant::now());
         Ok(())
     }
 }
