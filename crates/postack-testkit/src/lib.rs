@@ -49,7 +49,7 @@ mod watchdog;
 pub use nats::{Nats, NatsBuilder};
 pub use pgbouncer::PgBouncer;
 pub use port::free_port;
-pub use postgres::{Postgres, PostgresBuilder};
+pub use postgres::{Postgres, PostgresBuilder, Standby};
 pub use process::Process;
 pub use proxy::Proxy;
 pub use wait::eventually;

@@ -90,6 +90,10 @@ impl<R: Recipe> Server<R> {
         self.log.tail()
     }
 
+    pub(crate) fn folder(&self) -> &Folder {
+        &self.folder
+    }
+
     pub(crate) fn recipe(&self) -> &R {
         &self.recipe
     }

@@ -4,6 +4,7 @@ mod builder;
 mod crash;
 mod postmaster;
 mod programs;
+mod standby;
 
 use std::io::Result;
 use std::path::PathBuf;
@@ -14,6 +15,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use self::builder::PostgresBuilder;
 use self::postmaster::Postmaster;
+pub use self::standby::Standby;
 use crate::error::Context;
 use crate::process::Process;
 use crate::server::Server;
@@ -65,6 +67,13 @@ impl Postgres {
         command.args(["--template=template0", "--", name]);
         Process::spawn(command)?.succeed().await.context(format_args!("cannot create the database {name:?}"))?;
         Ok(self.url(name))
+    }
+
+    /// Copies the server, and starts the copy as its standby, with the same settings.
+    ///
+    /// The server keeps no WAL for it. Set `wal_keep_size` if the standby is to catch up across a checkpoint.
+    pub async fn standby(&self) -> Result<Standby> {
+        Standby::of(self).await
     }
 
     /// Does a fast shutdown, which ends all sessions, if the server is running.

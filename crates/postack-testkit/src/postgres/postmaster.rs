@@ -24,7 +24,7 @@ const DEFAULTS: [&str; 2] = [
     "dynamic_shared_memory_type=mmap",
 ];
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Postmaster {
     pub(super) program: PathBuf,
     pub(super) createdb: PathBuf,

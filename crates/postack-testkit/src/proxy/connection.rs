@@ -2,6 +2,7 @@
 
 use std::io::Result;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt, copy, sink};
@@ -19,17 +20,18 @@ const REST_OF_REQUEST: Duration = Duration::from_millis(50);
 const LAST_REQUEST: Duration = Duration::from_secs(5);
 
 /// Returns when the connection is to be dropped. `born` is the state in which it was accepted.
-pub(super) async fn relay(client: TcpStream, target_port: u16, faults: Arc<Faults>, born: State) {
+pub(super) async fn relay(client: TcpStream, faults: Arc<Faults>, born: State) {
     tokio::select! {
         biased;
         _ = faults.wait_for(|state| state.cuts != born.cuts) => {}
-        _ = forward(client, target_port, &faults) => {}
+        _ = forward(client, &faults) => {}
     }
 }
 
-async fn forward(mut client: TcpStream, target_port: u16, faults: &Faults) -> Result<()> {
+async fn forward(mut client: TcpStream, faults: &Faults) -> Result<()> {
     flowing(faults).await;
-    let mut server = TcpStream::connect(loopback(target_port)).await?;
+    let mut server = TcpStream::connect(loopback(faults.target_port.load(Ordering::SeqCst))).await?;
+    let _open = faults.open.clone();
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let (mut from_client, mut to_client) = client.split();

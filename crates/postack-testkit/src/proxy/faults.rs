@@ -1,6 +1,7 @@
 //! The faults in force, shared by a proxy's handle and its connections.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, AtomicU64};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -8,6 +9,9 @@ use tokio::sync::watch;
 #[derive(Debug, Default)]
 pub(super) struct Faults {
     pub(super) accepted: AtomicU64,
+    pub(super) target_port: AtomicU16,
+    /// Every connection that has reached the server holds a clone.
+    pub(super) open: Arc<()>,
     state: watch::Sender<State>,
     armed: Mutex<Option<(Vec<u8>, Cut)>>,
 }

@@ -33,13 +33,19 @@ impl Proxy {
         let listener =
             TcpListener::bind(address).await.context(format_args!("the proxy cannot listen on {address}"))?;
         let faults = Arc::new(Faults::default());
-        let task = tokio::spawn(accept(listener, target_port, faults.clone()));
+        faults.target_port.store(target_port, Ordering::SeqCst);
+        let task = tokio::spawn(accept(listener, faults.clone()));
         Ok(Self { port, faults, task })
     }
 
     /// The loopback port that clients connect to.
     pub fn port(&self) -> u16 {
         self.port.number()
+    }
+
+    /// Forwards new connections to `127.0.0.1:target_port`, as when an address moves. Open ones stay where they are.
+    pub fn redirect(&self, target_port: u16) {
+        self.faults.target_port.store(target_port, Ordering::SeqCst);
     }
 
     /// Drops all connections, and refuses new ones by closing them at once.
@@ -82,6 +88,11 @@ impl Proxy {
         self.faults.is_armed()
     }
 
+    /// Whether a client is connected through it to the server, so that a fault would hit something.
+    pub fn is_in_use(&self) -> bool {
+        Arc::strong_count(&self.faults.open) > 1
+    }
+
     /// How many connections clients have made so far, refused ones included.
     pub fn connections(&self) -> u64 {
         self.faults.accepted.load(Ordering::SeqCst)
@@ -94,7 +105,7 @@ impl Drop for Proxy {
     }
 }
 
-async fn accept(listener: TcpListener, target_port: u16, faults: Arc<Faults>) {
+async fn accept(listener: TcpListener, faults: Arc<Faults>) {
     let mut connections = JoinSet::new();
     loop {
         let Ok((client, _)) = listener.accept().await else {
@@ -106,7 +117,7 @@ async fn accept(listener: TcpListener, target_port: u16, faults: Arc<Faults>) {
         let born = faults.state();
         faults.accepted.fetch_add(1, Ordering::SeqCst);
         if born.mode != Mode::Cut {
-            connections.spawn(connection::relay(client, target_port, faults.clone(), born));
+            connections.spawn(connection::relay(client, faults.clone(), born));
         }
     }
 }

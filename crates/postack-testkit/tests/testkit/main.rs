@@ -7,5 +7,6 @@ mod ports;
 mod postgres;
 mod process;
 mod proxy;
+mod standby;
 mod support;
 mod waiting;
