@@ -5,10 +5,11 @@ use postack::tokio_postgres::Client;
 use serde_json::Value;
 
 use crate::{
-    database::{Database, Side},
+    cast::Side,
+    database::Database,
     report::{Breach, CASES, Report},
     rules,
-    trace::{self, Traces},
+    trace::{self, Entry, Trace},
 };
 
 /// `clients` are connected to `databases`, in the same order. `postings` is how many were committed.
@@ -18,19 +19,25 @@ pub async fn check(databases: &[Database], clients: &[Client], postings: u64) ->
     for (database, client) in databases.iter().zip(clients) {
         let number = async |query| anyhow::Ok(client.query_one(query, &[]).await?.try_get::<_, i64>(0)?);
         let balance = number("SELECT coalesce(sum(amount), 0)::BIGINT FROM ledger").await?;
-        match database.side {
+        match database.part.side {
             Side::Producer => {
                 report.paid -= balance;
                 report.replays += number("SELECT coalesce(sum(replays), 0)::BIGINT FROM answers").await?;
             }
-            Side::Consumer => report.received += balance,
+            Side::Consumer => {
+                report.received += balance;
+                report.repeated_calls += number("SELECT coalesce(sum(times - 1), 0)::BIGINT FROM calls").await?;
+            }
         }
         let issues = "SELECT concat_ws(' ', kind, subject, detail), kind, coalesce(body, '') FROM postack.issues";
         for row in client.query(issues, &[]).await? {
-            if row.try_get::<_, &str>(1)? == "unknown_posting" && is_stray(&traces, &database.name, row.try_get(2)?) {
-                report.strays += 1;
-            } else {
-                report.breaches.push((Breach::Issue, format!("at {}: {}", database.name, row.try_get::<_, &str>(0)?)));
+            let name = database.part.name;
+            let envelope: Value = serde_json::from_slice(row.try_get(2)?).unwrap_or_default();
+            let trace = envelope["id"].as_str().and_then(|id| traces.get(&(name.into(), id.into())));
+            match (row.try_get(1)?, trace) {
+                ("unknown_posting", Some(trace)) if is_stray(name, trace, &envelope) => report.strays += 1,
+                ("verdict_conflict", Some(trace)) if rules::may_conflict(trace) => report.conflicts += 1,
+                _ => report.breaches.push((Breach::Issue, format!("at {name}: {}", row.try_get::<_, &str>(0)?))),
             }
         }
     }
@@ -44,26 +51,38 @@ pub async fn check(databases: &[Database], clients: &[Client], postings: u64) ->
         for (count, (_, met)) in report.cases.iter_mut().zip(CASES) {
             *count += u64::from(met(producer, trace));
         }
+        report.forgotten += u64::from(!trace.forgotten.is_empty());
+        if rules::rejudged(trace) {
+            report.rejudged += 1;
+            report.disputed += disputed(trace);
+        }
         let breaches = rules::of_posting(producer, trace);
         report.breaches.extend(breaches.map(|breach| (breach, format!("{id} of {producer}: {trace:?}"))));
     }
-    report.breaches.extend(rules::of_keys(&traces));
+    // A forgotten posting takes effect again when its key has moved on. The others keep their order among themselves.
+    let unordered = rules::of_keys(traces.iter().filter(|(_, trace)| trace.forgotten.is_empty()));
+    report.out_of_turn = rules::of_keys(traces.iter()).len().saturating_sub(unordered.len());
+    report.breaches.extend(unordered);
     if report.posted != postings {
         let breach = if report.posted < postings { Breach::Lost } else { Breach::Invented };
         report.breaches.push((breach, format!("{postings} transfers were committed, {} are there", report.posted)));
     }
-    if report.paid != report.received {
-        report.breaches.push((Breach::Money, format!("off by {}", report.received - report.paid)));
+    let surplus = report.received + report.disputed - report.paid;
+    if surplus != 0 {
+        report.breaches.push((Breach::Money, format!("off by {surplus}")));
     }
     Ok(report)
 }
 
 /// Whether `envelope` is about a posting that its consumer had answered, and that `producer` has since pruned.
-fn is_stray(traces: &Traces, producer: &str, envelope: &[u8]) -> bool {
-    let envelope: Value = serde_json::from_slice(envelope).unwrap_or_default();
-    let trace = envelope["id"].as_str().and_then(|id| traces.get(&(producer.into(), id.into())));
-    trace.is_some_and(|trace| {
-        rules::left_outbox(producer, trace)
-            && trace.answers.iter().all(|answer| envelope["header"]["consumer"] == answer.consumer)
-    })
+fn is_stray(producer: &str, trace: &Trace, envelope: &Value) -> bool {
+    rules::left_outbox(producer, trace)
+        && trace.answers.iter().all(|answer| envelope["header"]["consumer"] == answer.consumer)
+}
+
+/// How much more the producer has paid for a posting than its consumer has received, going by their verdicts.
+fn disputed(trace: &Trace) -> i64 {
+    let payload = trace.transfers.first().and_then(|entry| entry.payload.as_deref()).unwrap_or_default();
+    let amount = serde_json::from_str::<Value>(payload).unwrap_or_default()["amount"].as_i64().unwrap_or_default();
+    amount * (i64::from(trace.outbox.iter().any(Entry::is_ok)) - i64::from(trace.inbox.iter().any(Entry::is_ok)))
 }

@@ -5,14 +5,26 @@ CREATE TABLE effects (
 );
 CREATE TABLE ledger (amount BIGINT NOT NULL);
 
--- The verdict is left to chance, and no two runs give the same answer.
+-- What the web application has answered, and how often it was asked.
+CREATE TABLE calls (idempotency_key TEXT PRIMARY KEY, ok BOOLEAN, result JSONB, times BIGINT NOT NULL DEFAULT 1);
+
+-- The verdict is left to chance and no two runs give the same answer, unless the payload brings its own luck.
 CREATE FUNCTION receive(producer TEXT, id TEXT, payload JSONB, message JSONB, OUT ok BOOLEAN, OUT result JSONB)
 LANGUAGE plpgsql AS $$
 DECLARE
     began_at TIMESTAMPTZ := clock_timestamp();
 BEGIN
-    ok := random() < 0.75;
-    result := jsonb_build_object('amount', payload -> 'amount', 'run', gen_random_uuid());
+    IF message ->> 'type' = 'stubborn' THEN
+        PERFORM FROM postack.inbox AS i
+        WHERE i.producer = receive.producer AND i.id = receive.id AND i.audit @> '[{"action": "redriven"}]';
+        IF NOT FOUND THEN
+            RAISE 'a failure that lasts until an operator redrives it';
+        END IF;
+    END IF;
+    ok := coalesce((payload ->> 'luck')::FLOAT8, random()) < 0.75;
+    result := jsonb_build_object(
+        'amount', payload -> 'amount', 'run', coalesce(payload ->> 'luck', gen_random_uuid()::TEXT)
+    );
     IF ok THEN
         INSERT INTO ledger VALUES ((payload ->> 'amount')::BIGINT);
     END IF;
@@ -22,6 +34,19 @@ BEGIN
     );
     IF random() < 0.0005 THEN
         RAISE 'a passing failure, after the writes';
+    END IF;
+END
+$$;
+
+CREATE FUNCTION receive_once(
+    once TEXT, producer TEXT, id TEXT, payload JSONB, key TEXT, type TEXT, OUT ok BOOLEAN, OUT result JSONB
+) LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO calls AS c VALUES (once) ON CONFLICT (idempotency_key) DO UPDATE SET times = c.times + 1
+    RETURNING c.ok, c.result INTO ok, result;
+    IF ok IS NULL THEN
+        SELECT * INTO ok, result FROM receive(producer, id, payload, jsonb_build_object('key', key, 'type', type));
+        UPDATE calls SET ok = receive_once.ok, result = receive_once.result WHERE idempotency_key = once;
     END IF;
 END
 $$;

@@ -3,18 +3,40 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use postack_testkit::Proxy;
+use postack_testkit::{Proxy, eventually};
 use tokio::time::sleep;
 
 use crate::{
-    instance::{Instance, LEASE},
+    cast::{FORGETFUL, Program},
+    database::OUTAGE,
+    failover::fail_over,
+    instance::LEASE,
+    operator::Operator,
+    read_only,
     schedule::{Fault, Kind, Link},
     stage::Stage,
+    tally::Tally,
 };
 
-pub async fn inflict(stage: &Stage, fault: &Fault) -> Result<()> {
+/// Well above the time in which a handler's attempts would be used up.
+const SHORTEST_SPELL: Duration = Duration::from_secs(2);
+
+/// Calls `send_load` when the fault's share of the postings is to be sent.
+pub async fn inflict(
+    stage: &Stage,
+    fault: &Fault,
+    operator: &Operator<'_>,
+    tally: &Tally,
+    send_load: impl Fn(),
+) -> Result<()> {
+    // A failover keeps its share until the standby lags, so that it has something to lose.
+    if fault.kind != Kind::Failover {
+        send_load();
+    }
+    sleep(fault.after).await;
     let (victim, lasts) = (usize::from(fault.victim), fault.lasts);
     let instance = &stage.instances[victim % stage.instances.len()];
+    let server = &stage.servers[victim % stage.servers.len()];
     match fault.kind {
         Kind::Kill => {
             let mut process = instance.process.lock().await;
@@ -37,10 +59,22 @@ pub async fn inflict(stage: &Stage, fault: &Fault) -> Result<()> {
             process.thaw()?;
         }
         Kind::DatabaseCrash => {
-            let mut postgres = stage.postgres[victim % stage.postgres.len()].lock().await;
+            let postgres = &mut server.lock().await.primary;
             postgres.kill().await?;
             sleep(lasts / 2).await;
             postgres.restart().await?;
+        }
+        Kind::Failover => {
+            let failover = fail_over(&mut *stage.servers[FORGETFUL].lock().await, lasts, send_load).await?;
+            operator.note_failover(failover.last_moment);
+            tally.note_failover(failover.forgotten);
+            // Now and then the operator only gets to it after the next failover.
+            if victim % 4 != 0 {
+                operator.repair().await?;
+            }
+        }
+        Kind::ReadOnly(sessions) => {
+            read_only::spell(&server.lock().await.primary, sessions, SHORTEST_SPELL + lasts).await?;
         }
         Kind::BrokerKill => {
             let mut nats = stage.nats.lock().await;
@@ -49,20 +83,27 @@ pub async fn inflict(stage: &Stage, fault: &Fault) -> Result<()> {
             nats.restart().await?;
         }
         Kind::BrokerWipe => stage.nats.lock().await.wipe().await?,
-        Kind::Cut(link) => disturb(instance, link, Proxy::cut, lasts).await,
+        Kind::Cut(link) => disturb(stage, victim, link, Proxy::cut, lasts).await?,
         // About half of the stalls outlast the lease.
-        Kind::Stall(link) => disturb(instance, link, Proxy::stall, lasts * 4).await,
-        Kind::LoseReplies(link) => disturb(instance, link, Proxy::lose_replies, lasts).await,
+        Kind::Stall(link) => disturb(stage, victim, link, Proxy::stall, lasts * 4).await?,
+        Kind::LoseReplies(link) => disturb(stage, victim, link, Proxy::lose_replies, lasts).await?,
     }
+    tally.note_fault(fault.kind);
     Ok(())
 }
 
-async fn disturb(instance: &Instance, link: Link, begin: fn(&Proxy), lasts: Duration) {
-    let proxy = match link {
-        Link::Database => instance.to_database.lock().await,
-        Link::Broker => instance.to_broker.lock().await,
-    };
+async fn disturb(stage: &Stage, victim: usize, link: Link, begin: fn(&Proxy), lasts: Duration) -> Result<()> {
+    let proxies = stage.instances.iter().filter_map(|instance| match (link, instance.program) {
+        (Link::Database, _) => Some(&instance.to_database),
+        (Link::Broker, Program::Worker(_)) => None,
+        (Link::Broker, _) => Some(&instance.to_broker),
+    });
+    let proxies: Vec<_> = proxies.collect();
+    let proxy = proxies[victim % proxies.len()].lock().await;
+    // While another fault keeps the instance or the server down, this one would hit nothing.
+    eventually("the victim is connected", OUTAGE, async || proxy.is_in_use()).await?;
     begin(&proxy);
     sleep(lasts).await;
     proxy.heal();
+    Ok(())
 }

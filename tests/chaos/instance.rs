@@ -1,21 +1,29 @@
-//! One `postack` process, with a network of its own to each server.
+//! One process of a participant, with a network of its own to each server.
 
-use std::{os::unix::process::ExitStatusExt, time::Duration};
+use std::{os::unix::process::ExitStatusExt, process::Command, time::Duration};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use postack_testkit::{Process, Proxy};
 use postack_tests::binary;
 use tokio::sync::Mutex;
 
-use crate::database::{Database, Side, retention};
+use crate::{
+    cast::{Part, Program, Side, retention},
+    database,
+    endpoint::Endpoint,
+};
 
 pub const LEASE: Duration = Duration::from_secs(2);
+
+/// So few that a server's trouble would soon make a dead letter, if it were counted against the posting.
+const MAX_ATTEMPTS: u32 = 5;
 
 const SIGTERM: i32 = 15;
 
 /// A fault holds the lock on what it acts on until it has healed.
 pub struct Instance {
     pub name: String,
+    pub program: Program,
     pub process: Mutex<Process>,
     pub to_database: Mutex<Proxy>,
     pub to_broker: Mutex<Proxy>,
@@ -23,22 +31,37 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub async fn start(database: &Database, batch: usize, postgres_port: u16, nats_port: u16) -> Result<Self> {
+    pub async fn start(
+        part: &Part,
+        program: Program,
+        postgres_port: u16,
+        nats_port: u16,
+        endpoint: Option<&Endpoint>,
+    ) -> Result<Self> {
         let (to_database, to_broker) = (Proxy::start(postgres_port).await?, Proxy::start(nats_port).await?);
-        let role = match database.side {
-            Side::Producer => "producer --on-result sql:public.answered",
-            Side::Consumer => "consumer --handler sql:public.receive",
+        let role = match (part.side, program) {
+            (Side::Producer, Program::Sql(batch)) => {
+                format!("producer --on-result sql:public.answered --batch {batch}")
+            }
+            (Side::Consumer, Program::Sql(batch)) => format!("consumer --handler sql:public.receive --batch {batch}"),
+            (Side::Producer, Program::Rust(batch)) => format!("producer --batch {batch}"),
+            (Side::Consumer, Program::Rust(batch)) => format!("consumer --batch {batch}"),
+            (_, Program::Url) => format!("consumer --handler {}", endpoint.context("no endpoint")?.url),
+            (_, Program::Pull) => "consumer --handler pull".into(),
+            (_, Program::Worker(batch)) => format!("worker --batch {batch}"),
         };
-        let (name, postgres, nats, lease) = (&database.name, to_database.port(), to_broker.port(), LEASE.as_millis());
+        let (name, nats, lease) = (part.name, to_broker.port(), LEASE.as_millis());
+        let database = database::url(to_database.port(), name);
         let retention = retention(name).map(|age| format!(" --retention {age}")).unwrap_or_default();
         let command_line = format!(
-            "{role} --participant {name} --database-url postgres://postgres@127.0.0.1:{postgres}/{name} \
-             --nats-url nats://127.0.0.1:{nats} --batch {batch} --concurrency 3 --lease {lease}ms --replay-after 2s \
-             --retry-base 50ms --max-attempts 1000 --poll-interval 50ms --shutdown-grace 500ms{retention}"
+            "{role} --participant {name} --database-url {database} --nats-url nats://127.0.0.1:{nats} --concurrency 3 \
+             --lease {lease}ms --replay-after 2000ms --retry-base 50ms --max-attempts {MAX_ATTEMPTS} \
+             --poll-interval 50ms --shutdown-grace 500ms{retention}"
         );
         Ok(Self {
-            name: format!("{name} (batch {batch})"),
-            process: Mutex::new(spawn(&command_line)?),
+            name: format!("{name} {program:?}"),
+            program,
+            process: Mutex::new(spawn(program, &command_line)?),
             to_database: Mutex::new(to_database),
             to_broker: Mutex::new(to_broker),
             command_line,
@@ -47,7 +70,7 @@ impl Instance {
 
     /// Another process with the same settings.
     pub fn successor(&self) -> Result<Process> {
-        spawn(&self.command_line)
+        spawn(self.program, &self.command_line)
     }
 
     pub fn ensure_running(&self, process: &mut Process) -> Result<()> {
@@ -72,6 +95,11 @@ pub fn last_lines(process: &Process) -> String {
     lines[lines.len().saturating_sub(12)..].join("\n")
 }
 
-fn spawn(command_line: &str) -> Result<Process> {
-    Ok(Process::spawn(binary::command(&command_line.split(' ').collect::<Vec<_>>()))?)
+fn spawn(program: Program, command_line: &str) -> Result<Process> {
+    let mut command = match program {
+        Program::Rust(_) | Program::Worker(_) => Command::new(binary::path("chaos-application")),
+        Program::Sql(_) | Program::Url | Program::Pull => binary::command(&[]),
+    };
+    command.args(command_line.split(' '));
+    Ok(Process::spawn(command)?)
 }

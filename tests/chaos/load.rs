@@ -1,4 +1,4 @@
-//! The producers' application, which sends transfers at the pace that it is allowed.
+//! The producers' applications, which send transfers at the pace that they are allowed.
 
 use std::{
     cell::Cell,
@@ -11,79 +11,88 @@ use postack::tokio_postgres::Client;
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    database::{Database, Side},
-    stage::{CONSUMERS, PRODUCERS},
+    cast::Side,
+    database::{Database, OUTAGE},
 };
 
-/// How long a database may be of no use before the run fails.
-const OUTAGE: Duration = Duration::from_secs(90);
 const TICK: Duration = Duration::from_millis(80);
-const LARGEST_TRANSACTION: u64 = 500;
+const LARGEST_STEP: u64 = 500;
+/// For each producer. Each has a connection of its own, so their transactions overlap.
+const POSTERS: i64 = 3;
 
-pub struct Load {
+pub struct Load<'a> {
     total: u64,
     keys: u32,
     allowed: Cell<u64>,
-    /// By producer.
-    answered: [Cell<u64>; PRODUCERS.len()],
+    /// Each with how many of its postings count as answered.
+    producers: Vec<(&'a Database, Cell<u64>)>,
 }
 
-impl Load {
-    pub fn new(total: u64, keys: u32) -> Self {
-        Self { total, keys, allowed: Cell::default(), answered: Default::default() }
+impl<'a> Load<'a> {
+    pub fn new(databases: &'a [Database], total: u64, keys: u32) -> Self {
+        let producers = databases.iter().filter(|database| database.part.side == Side::Producer);
+        let producers = producers.map(|database| (database, Cell::default())).collect();
+        Self { total, keys, allowed: Cell::default(), producers }
     }
 
-    /// Lets the producers go on until they have sent this many together.
+    /// Lets the producers send this many more together.
     pub fn allow(&self, postings: u64) {
-        self.allowed.set(postings);
+        self.allowed.set(self.allowed.get() + postings);
     }
 
     /// How many results were handled when the producers last looked. Keyed postings count from when they are sent:
     /// they go at the pace of their keys, which must not set that of the faults.
     pub fn answered(&self) -> u64 {
-        self.answered.iter().map(Cell::get).sum()
+        self.producers.iter().map(|(_, answered)| answered.get()).sum()
     }
 
     /// Returns once everything is posted, and every cancel tried.
-    pub async fn run(&self, databases: &[Database]) -> Result<()> {
-        let producers = databases.iter().filter(|database| database.side == Side::Producer);
-        try_join_all(producers.enumerate().map(|(place, database)| self.send(place, database))).await?;
+    pub async fn run(&self) -> Result<()> {
+        let posters = (0..self.producers.len()).flat_map(|place| (0..POSTERS).map(move |poster| (place, poster)));
+        try_join_all(posters.map(|(place, poster)| self.send(place, poster))).await?;
         Ok(())
     }
 
-    async fn send(&self, place: usize, database: &Database) -> Result<()> {
-        let share = |postings: u64| (postings + place as u64) / PRODUCERS.len() as u64;
+    /// Goes through all of a producer's numbers, and posts those that are this poster's.
+    async fn send(&self, place: usize, poster: i64) -> Result<()> {
+        let (database, answered) = &self.producers[place];
+        let share = |postings: u64| (postings + place as u64) / self.producers.len() as u64;
         let (mut client, mut sent, mut last_success) = (None, 0, Instant::now());
         let mut regrets = false;
         while sent < share(self.total) || regrets {
             // A part of what is due at a time, so that postings keep coming between two allowances.
-            let next = sent + (share(self.allowed.get()) - sent).div_ceil(6).min(LARGEST_TRANSACTION);
-            let attempt = timeout(OUTAGE, send_up_to(database, &mut client, next, self.keys)).await;
-            match attempt.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                Ok((answered, more)) => {
-                    (sent, regrets, last_success) = (next, more, Instant::now());
-                    self.answered[place].set(answered);
+            let next = sent + (share(self.allowed.get()) - sent).div_ceil(6).min(LARGEST_STEP);
+            let attempt = async {
+                let client = match &mut client {
+                    Some(client) => client,
+                    none => none.insert(database.connect().await?),
+                };
+                if poster == 0 {
+                    answered.set(unkeyed_answers(client).await? + sent / 5);
                 }
+                self.send_up_to(client, poster, next).await
+            };
+            match timeout(OUTAGE, attempt).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+                Ok(more) => (sent, regrets, last_success) = (next, more, Instant::now()),
                 Err(_) if last_success.elapsed() < OUTAGE => client = None,
-                Err(error) => return Err(error).with_context(|| format!("{} cannot post", database.name)),
+                Err(error) => return Err(error).with_context(|| format!("{} cannot post", database.part.name)),
             }
             sleep(TICK).await;
         }
         // There is nothing more to hold back.
-        self.answered[place].set(sent);
+        answered.set(sent);
         Ok(())
+    }
+
+    /// Returns whether any postings are still to be cancelled.
+    async fn send_up_to(&self, client: &Client, poster: i64, last: u64) -> Result<bool> {
+        let (last, keys) = (i64::try_from(last)?, i64::from(self.keys));
+        client.execute("SELECT send_up_to($1, $2, $3, $4)", &[&poster, &POSTERS, &last, &keys]).await?;
+        Ok(client.query_one("SELECT cancel_due($1)", &[&poster]).await?.try_get(0)?)
     }
 }
 
-/// Returns how many postings count as answered, and whether any are still to be cancelled.
-async fn send_up_to(database: &Database, client: &mut Option<Client>, last: u64, keys: u32) -> Result<(u64, bool)> {
-    let client = match client {
-        Some(client) => client,
-        None => client.insert(database.connect().await?),
-    };
-    let statement = "SELECT (SELECT count(*) FROM answers WHERE key IS NULL) + (SELECT keyed FROM progress),
-                            send_up_to($1, $2, $3)";
-    let row = client.query_one(statement, &[&i64::try_from(last)?, &&CONSUMERS[..], &i64::from(keys)]).await?;
-    let regrets = client.query_one("SELECT cancel_due()", &[]).await?.try_get(0)?;
-    Ok((row.try_get::<_, i64>(0)?.try_into()?, regrets))
+async fn unkeyed_answers(client: &Client) -> Result<u64> {
+    let row = client.query_one("SELECT count(*) FROM answers WHERE key IS NULL", &[]).await?;
+    Ok(row.try_get::<_, i64>(0)?.try_into()?)
 }

@@ -1,16 +1,23 @@
-//! Moves money between three producers and three consumers while their processes, databases, broker and network
+//! Moves money between three producers and six consumers while their processes, databases, broker and network
 //! fail, and then checks that every posting took effect exactly once, in order and in time, or was refunded.
 
+mod cast;
 mod check;
 mod database;
+mod endpoint;
+mod failover;
 mod inflict;
 mod instance;
 mod load;
+mod operator;
+mod read_only;
 mod report;
 mod rules;
 mod run;
 mod schedule;
+mod server;
 mod stage;
+mod tally;
 mod trace;
 
 use anyhow::{Context, Result, ensure};
@@ -32,7 +39,7 @@ struct Options {
     /// Over how many keys each producer spreads a fifth of its postings
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
     keys: u32,
-    /// How many faults; 12 or more include every kind
+    /// How many faults; 15 or more include every kind, and one in 15 is a failover
     #[arg(long, value_name = "N", default_value_t = 200)]
     faults: u16,
 }
@@ -51,12 +58,8 @@ async fn play(seed: u64, postings: u64, keys: u32, faults: usize) -> Result<()> 
     let faults = schedule::draw(seed, faults);
     let stage = Stage::set().await?;
     println!("{}", stage.versions().await?);
-    run::run(&stage, postings, keys, &faults).await?;
+    print!("{}", run::run(&stage, postings, keys, &faults).await?);
 
-    println!("{} faults:", faults.len());
-    for (kind, name, _) in schedule::KINDS {
-        println!("{:>8}  {name}", faults.iter().filter(|fault| fault.kind == kind).count());
-    }
     let clients = try_join_all(stage.databases.iter().map(Database::connect)).await?;
     let report = check::check(&stage.databases, &clients, postings).await?;
     print!("{report}");

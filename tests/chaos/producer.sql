@@ -1,7 +1,8 @@
 -- Books are only appended to, so handlers cannot deadlock. They have no unique keys, so a second run would show.
 CREATE TABLE transfers (
     id TEXT NOT NULL, consumer TEXT NOT NULL, amount BIGINT NOT NULL, payload JSONB NOT NULL, key TEXT,
-    place BIGINT NOT NULL, posted_at TIMESTAMPTZ NOT NULL, not_before TIMESTAMPTZ, expires_at TIMESTAMPTZ
+    place BIGINT NOT NULL, posted_at TIMESTAMPTZ NOT NULL, not_before TIMESTAMPTZ, expires_at TIMESTAMPTZ,
+    poster BIGINT NOT NULL
 );
 CREATE INDEX ON transfers (id);
 CREATE TABLE ledger (amount BIGINT NOT NULL);
@@ -11,56 +12,79 @@ CREATE TABLE answers (
 );
 
 -- Transfers that are still to be cancelled, and what `cancel` said of the others.
-CREATE TABLE regrets (id TEXT NOT NULL, due_at TIMESTAMPTZ NOT NULL);
+CREATE TABLE regrets (id TEXT NOT NULL, poster BIGINT NOT NULL, due_at TIMESTAMPTZ NOT NULL);
 CREATE TABLE cancels (id TEXT NOT NULL, cancelled BOOLEAN NOT NULL);
 
-CREATE TABLE progress AS SELECT 0::BIGINT AS sent, 0::BIGINT AS keyed;
+-- Whom this producer posts to in turn, whether their server fails over, and whether their handler is a URL.
+CREATE TABLE consumers (place BIGINT NOT NULL, name TEXT NOT NULL, forgets BOOLEAN NOT NULL, outside BOOLEAN NOT NULL);
+CREATE TABLE progress (poster BIGINT PRIMARY KEY, sent BIGINT NOT NULL);
 
--- Every producer uses the same ids, and sends a given id to the same consumer. The moduli are coprime, so keys,
--- schedules, deadlines and cancels also meet in one posting.
-CREATE FUNCTION send(n BIGINT, consumers TEXT[], keys BIGINT) RETURNS VOID LANGUAGE plpgsql AS $$
+-- The verdicts that consumers lost in failovers, as found on their old primaries. Only the checker reads it.
+CREATE TABLE forgotten (consumer TEXT NOT NULL, id TEXT NOT NULL, verdict TEXT NOT NULL, result TEXT, reason TEXT);
+
+-- Four in a row share a key, so that they compete for it however many keys there are.
+CREATE FUNCTION key_of(n BIGINT, keys BIGINT) RETURNS BIGINT LANGUAGE sql IMMUTABLE AS $$
+    SELECT CASE WHEN n % 5 = 0 THEN n / 20 % keys END
+$$;
+
+-- An even key has one poster, so that all of its postings have an order. An odd key is shared by all posters.
+CREATE FUNCTION poster_of(n BIGINT, keys BIGINT, posters BIGINT) RETURNS BIGINT LANGUAGE sql IMMUTABLE AS $$
+    SELECT CASE WHEN key_of(n, keys) % 2 = 0 THEN key_of(n, keys) ELSE n / 10 END % posters
+$$;
+
+-- Every producer uses the same ids. The moduli are coprime, so keys, schedules, deadlines and cancels also meet in one
+-- posting.
+CREATE FUNCTION send(n BIGINT, poster BIGINT, keys BIGINT) RETURNS VOID LANGUAGE plpgsql AS $$
 DECLARE
     id TEXT := 'transfer-' || n;
-    -- Four in a row share a key, so that they compete for it however many keys there are.
-    key_number BIGINT := CASE WHEN n % 5 = 0 THEN n / 20 % keys END;
-    key TEXT := 'key-' || key_number;
-    consumer TEXT := consumers[1 + coalesce(key_number, n) % cardinality(consumers)];
+    key TEXT := 'key-' || key_of(n, keys);
+    addressee consumers := (
+        SELECT c FROM consumers AS c WHERE c.place = coalesce(key_of(n, keys), n) % (SELECT count(*) FROM consumers)
+    );
+    consumer TEXT := addressee.name;
     amount BIGINT := 1 + floor(random() * 10000);
-    payload JSONB := jsonb_build_object('amount', amount);
+    -- With its luck in it, a posting that is forgotten and handled again must get the same verdict.
+    luck FLOAT8 := CASE WHEN addressee.forgets AND n % 11 <> 0 THEN random() END;
+    payload JSONB := jsonb_strip_nulls(jsonb_build_object('amount', amount, 'luck', luck));
+    type TEXT := CASE WHEN n % 499 = 8 THEN 'stubborn' END;
     moment TIMESTAMPTZ := clock_timestamp();
     not_before TIMESTAMPTZ := CASE WHEN n % 47 = 1 THEN moment + (0.2 + random()) * INTERVAL '1 second' END;
-    -- Every other deadline cannot be met.
-    expires_at TIMESTAMPTZ := CASE WHEN n % 43 = 2 THEN moment + n / 43 % 2 * random() * INTERVAL '2 seconds' END;
+    -- Every other deadline cannot be met. One that passes after a call to a URL would rightly make a dead letter.
+    expires_at TIMESTAMPTZ := CASE
+        WHEN n % 43 = 2 AND NOT addressee.outside THEN moment + n / 43 % 2 * random() * INTERVAL '2 seconds'
+    END;
 BEGIN
-    INSERT INTO transfers VALUES (id, consumer, amount, payload, key, n, moment, not_before, expires_at);
+    INSERT INTO transfers VALUES (id, consumer, amount, payload, key, n, moment, not_before, expires_at, poster);
     INSERT INTO ledger VALUES (-amount);
-    PERFORM postack.post(consumer, payload, id, key => key, not_before => not_before, expires_at => expires_at);
+    PERFORM postack.post(consumer, payload, id, type, key => key, not_before => not_before, expires_at => expires_at);
     -- Ahead of the relay, in a close race with it, or well behind it.
     IF n % 41 = 3 AND n / 41 % 4 = 0 THEN
         INSERT INTO cancels VALUES (id, postack.cancel(id));
     ELSIF n % 41 = 3 THEN
-        INSERT INTO regrets VALUES (id, moment + (ARRAY[0, 0.1 * random(), 1])[n / 41 % 4] * INTERVAL '1 second');
+        INSERT INTO regrets
+        VALUES (id, poster, moment + (ARRAY[0, 0.1 * random(), 1])[n / 41 % 4] * INTERVAL '1 second');
     END IF;
 END
 $$;
 
 -- Safe to repeat after a commit whose outcome is unknown: the lock waits for that outcome, and the row tells it.
-CREATE FUNCTION send_up_to(last BIGINT, consumers TEXT[], keys BIGINT) RETURNS VOID LANGUAGE plpgsql AS $$
+CREATE FUNCTION send_up_to(me BIGINT, posters BIGINT, last BIGINT, keys BIGINT) RETURNS VOID LANGUAGE plpgsql AS $$
 DECLARE
     done BIGINT;
 BEGIN
-    SELECT sent INTO STRICT done FROM progress FOR UPDATE;
-    PERFORM send(n, consumers, keys) FROM generate_series(done + 1, last) AS n;
-    UPDATE progress SET sent = greatest(sent, last), keyed = greatest(sent, last) / 5;
+    INSERT INTO progress VALUES (me, 0) ON CONFLICT DO NOTHING;
+    SELECT sent INTO STRICT done FROM progress WHERE poster = me FOR UPDATE;
+    PERFORM send(n, me, keys) FROM generate_series(done + 1, last) AS n WHERE poster_of(n, keys, posters) = me;
+    UPDATE progress SET sent = last WHERE poster = me AND sent < last;
 END
 $$;
 
 -- Returns whether any are left for later.
-CREATE FUNCTION cancel_due() RETURNS BOOLEAN LANGUAGE plpgsql AS $$
+CREATE FUNCTION cancel_due(me BIGINT) RETURNS BOOLEAN LANGUAGE plpgsql AS $$
 DECLARE
     regretted TEXT;
 BEGIN
-    FOR regretted IN DELETE FROM regrets WHERE due_at <= now() RETURNING id LOOP
+    FOR regretted IN DELETE FROM regrets WHERE poster = me AND due_at <= now() RETURNING id LOOP
         BEGIN
             INSERT INTO cancels VALUES (regretted, postack.cancel(regretted));
         EXCEPTION WHEN no_data_found THEN
@@ -68,7 +92,7 @@ BEGIN
             INSERT INTO cancels VALUES (regretted, false);
         END;
     END LOOP;
-    RETURN EXISTS (SELECT FROM regrets);
+    RETURN EXISTS (SELECT FROM regrets WHERE poster = me);
 END
 $$;
 

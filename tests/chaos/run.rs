@@ -11,12 +11,14 @@ use tokio::{
 };
 
 use crate::{
-    database::Side,
+    cast::Side,
     inflict::inflict,
     instance::last_lines,
     load::Load,
+    operator::Operator,
     schedule::{Fault, KINDS},
     stage::Stage,
+    tally::Tally,
 };
 
 /// How many faults' worth of postings may be unanswered before the next fault waits, and how long it does.
@@ -26,7 +28,9 @@ const HOLD: Duration = Duration::from_secs(3);
 const STANDSTILL: Duration = Duration::from_secs(90);
 
 /// Leaves the servers running and the instances stopped. What has not settled by then is for the checker to find.
-pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> Result<()> {
+pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> Result<Tally> {
+    let tally = Tally::default();
+    let operator = Operator::new(&stage.databases, &tally);
     let course = async {
         for instance in &stage.instances {
             let process = instance.process.lock().await;
@@ -34,7 +38,11 @@ pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> R
             started.await.with_context(|| last_lines(&process))?;
         }
         let began = Instant::now();
-        storm(stage, postings, keys, faults).await?;
+        tokio::select! {
+            outcome = storm(stage, postings, keys, faults, &operator, &tally) => outcome?,
+            outcome = operator.potter() => outcome?,
+        }
+        operator.repair().await?;
         let calm = Instant::now();
         if settle(stage).await? {
             println!("{:.1?} of load and faults, settled {:.1?} later", calm - began, calm.elapsed());
@@ -49,17 +57,26 @@ pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> R
     let limit = Duration::from_secs(300 + 10 * faults.len() as u64 + postings / 100);
     tokio::select! {
         outcome = timeout(limit, course) => outcome.with_context(|| format!("the run took over {limit:?}"))??,
+        outcome = operator.redrive() => outcome?,
         outcome = supervise(stage) => outcome?,
     }
     let stops =
         stage.instances.iter().map(async |instance| instance.terminate(&mut *instance.process.lock().await).await);
     try_join_all(stops).await?;
-    Ok(())
+    tally.store_forgotten(&stage.databases).await?;
+    Ok(tally)
 }
 
 /// Each fault comes with its share of the load, so faults meet work however fast the machine is.
-async fn storm(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> Result<()> {
-    let load = Load::new(postings, keys);
+async fn storm(
+    stage: &Stage,
+    postings: u64,
+    keys: u32,
+    faults: &[Fault],
+    operator: &Operator<'_>,
+    tally: &Tally,
+) -> Result<()> {
+    let load = Load::new(&stage.databases, postings, keys);
     let shares = |count: usize| postings * count as u64 / (faults.len() as u64 + 1);
     let begun = watch::Sender::new(0);
     let pace = async {
@@ -68,20 +85,22 @@ async fn storm(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> Res
             while load.answered() < due && held.elapsed() < HOLD {
                 sleep(Duration::from_millis(50)).await;
             }
-            load.allow(shares(place + 1));
-            sleep(fault.after).await;
             begun.send_replace(place + 1);
+            sleep(fault.after).await;
             let name = KINDS.iter().find(|(kind, ..)| *kind == fault.kind).map_or("", |(_, name, _)| name);
             eprintln!("fault {} of {}, at {} answers: {name}", place + 1, faults.len(), load.answered());
         }
-        load.allow(postings);
+        load.allow(postings - shares(faults.len()));
         Ok(())
     };
     let inflicted = try_join_all(faults.iter().enumerate().map(async |(place, fault)| {
         begun.subscribe().wait_for(|&begun| begun > place).await?;
-        inflict(stage, fault).await.with_context(|| format!("fault {}, {fault:?}", place + 1))
+        let send_load = || load.allow(shares(place + 1) - shares(place));
+        inflict(stage, fault, operator, tally, send_load)
+            .await
+            .with_context(|| format!("fault {}, {fault:?}", place + 1))
     }));
-    tokio::try_join!(pace, inflicted, load.run(&stage.databases))?;
+    tokio::try_join!(pace, inflicted, load.run())?;
     Ok(())
 }
 
@@ -92,10 +111,11 @@ async fn settle(stage: &Stage) -> Result<bool> {
     while moved.elapsed() < STANDSTILL {
         let mut left = 0;
         for (database, client) in stage.databases.iter().zip(&clients) {
-            let query = match database.side {
+            let query = match database.part.side {
+                // The table, because the view does not show a settled posting whose replay is still unanswered.
                 Side::Producer => {
                     "SELECT count(*) + greatest(0, (SELECT count(*) FROM transfers) - (SELECT count(*) FROM answers))
-                     FROM postack.outbox WHERE ack <> 'ACKED_RESULT' AND reason IS DISTINCT FROM 'cancelled'"
+                     FROM postack.sent WHERE step <> 'DONE'"
                 }
                 Side::Consumer => "SELECT count(*) FROM postack.inbox WHERE ack <> 'ACKED_RESULT'",
             };

@@ -10,6 +10,8 @@ pub enum Kind {
     Freeze,
     Terminate,
     DatabaseCrash,
+    Failover,
+    ReadOnly(Sessions),
     BrokerKill,
     BrokerWipe,
     Cut(Link),
@@ -24,12 +26,25 @@ pub enum Link {
     Broker,
 }
 
-/// Every kind, with its name and its relative frequency.
-pub const KINDS: [(Kind, &str, usize); 12] = [
+/// Which sessions a read-only spell reaches.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sessions {
+    All,
+    New,
+}
+
+/// One fault in this many is a failover, so that chance does not decide how many a run has.
+const FAULTS_PER_FAILOVER: usize = 15;
+
+/// Every kind, with its name and its relative frequency among the faults that are left to chance.
+pub const KINDS: [(Kind, &str, usize); 15] = [
     (Kind::Kill, "SIGKILL", 6),
     (Kind::Freeze, "SIGSTOP past the lease", 3),
     (Kind::Terminate, "SIGTERM", 2),
     (Kind::DatabaseCrash, "PostgreSQL crash", 1),
+    (Kind::Failover, "failover to a standby that lags", 0),
+    (Kind::ReadOnly(Sessions::All), "read-only by reload", 1),
+    (Kind::ReadOnly(Sessions::New), "read-only for new sessions", 1),
     (Kind::BrokerKill, "broker kill", 1),
     (Kind::BrokerWipe, "broker wipe", 1),
     (Kind::Cut(Link::Database), "cut from the database", 1),
@@ -55,6 +70,7 @@ pub fn draw(seed: u64, count: usize) -> Vec<Fault> {
     let mut rng = Rng::with_seed(seed);
     let urn: Vec<_> = KINDS.iter().flat_map(|&(kind, _, weight)| vec![kind; weight]).collect();
     let mut kinds: Vec<_> = KINDS.iter().map(|&(kind, ..)| kind).take(count).collect();
+    kinds.extend(vec![Kind::Failover; (count / FAULTS_PER_FAILOVER).saturating_sub(1)]);
     kinds.resize_with(count, || urn[usize::from(rng.u16(..)) % urn.len()]);
     rng.shuffle(&mut kinds);
     let fault = |kind| Fault {

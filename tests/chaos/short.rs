@@ -1,16 +1,23 @@
 //! A short chaos run, and proof that its checker can fail.
 
+mod cast;
 mod check;
 mod database;
+mod endpoint;
+mod failover;
 mod inflict;
 mod instance;
 mod load;
+mod operator;
+mod read_only;
 mod report;
 mod rules;
 mod run;
 mod schedule;
+mod server;
 mod spoils;
 mod stage;
+mod tally;
 mod trace;
 
 use std::process::Command;
@@ -23,7 +30,7 @@ use crate::{
     database::Database,
     report::{BREACHES, Breach, CASES, FROM_TOMBSTONE},
     schedule::KINDS,
-    spoils::{SPOILS, STRAY},
+    spoils::{FAILOVER_SPOILS, SPOILS, STRAY},
     stage::Stage,
 };
 
@@ -35,8 +42,10 @@ fn the_promise_holds_through_every_kind_of_fault() -> Result<()> {
     assert!(output.status.success(), "{out}\n{err}");
     println!("{out}");
     assert!(out.contains("\n4000 postings: "), "{out}");
+    assert!(out.contains("\n16 faults inflicted:"), "{out}");
+    let done = ["lossy failovers", "repairs", "redrive"];
     let cases = CASES.into_iter().map(|(name, _)| name).filter(|&name| name != FROM_TOMBSTONE);
-    for name in KINDS.into_iter().map(|(_, name, _)| name).chain(cases) {
+    for name in KINDS.into_iter().map(|(_, name, _)| name).chain(done).chain(cases) {
         assert!(out.contains(&format!("  {name}\n")) && !out.contains(&format!(" 0  {name}")), "no {name}:\n{out}");
     }
     Ok(())
@@ -55,7 +64,7 @@ async fn the_checker_names_each_way_of_spoiling_the_databases() -> Result<()> {
     assert!(BREACHES.iter().all(|(breach, _)| SPOILS.iter().any(|(.., spoiled)| spoiled == breach)));
     let stage = Stage::set().await?;
     println!("{}", stage.versions().await?);
-    run::run(&stage, POSTINGS, 6, &[]).await?;
+    run::run(&stage, POSTINGS, 7, &[]).await?;
     let clients = try_join_all(stage.databases.iter().map(Database::connect)).await?;
     for client in &clients {
         // Copies take the views' place, because they accept any change.
@@ -72,7 +81,7 @@ async fn the_checker_names_each_way_of_spoiling_the_databases() -> Result<()> {
     let report = check(&stage.databases, &clients, POSTINGS + 1).await?;
     assert!(matches!(report.breaches[..], [(Breach::Lost, _)]), "{report}");
 
-    let place_of = |name| stage.databases.iter().position(|database| database.name == name).expect("a database");
+    let place_of = |name| stage.databases.iter().position(|database| database.part.name == name).expect("a database");
     clients[place_of("kiosk")].batch_execute(STRAY).await?;
     let report = check(&stage.databases, &clients, POSTINGS).await?;
     assert!(report.breaches.is_empty() && report.strays > 0, "{report}");
@@ -84,6 +93,18 @@ async fn the_checker_names_each_way_of_spoiling_the_databases() -> Result<()> {
         let named = !report.breaches.is_empty() && report.breaches.iter().all(|(breach, _)| *breach == expected);
         assert!(named, "after {spoil}, wanted {expected:?} alone:\n{report}");
         clients[place].batch_execute("ROLLBACK").await?;
+    }
+
+    for &(changes, expected) in FAILOVER_SPOILS {
+        try_join_all(clients.iter().map(|client| client.batch_execute("BEGIN"))).await?;
+        for &(participant, change) in changes {
+            clients[place_of(participant)].batch_execute(change).await?;
+        }
+        let report = check(&stage.databases, &clients, POSTINGS).await?;
+        let kinds = BREACHES.into_iter().map(|(breach, _)| breach);
+        let found: Vec<_> = kinds.filter(|kind| report.breaches.iter().any(|(breach, _)| breach == kind)).collect();
+        assert_eq!(found, expected, "after {changes:?}:\n{report}");
+        try_join_all(clients.iter().map(|client| client.batch_execute("ROLLBACK"))).await?;
     }
     Ok(())
 }

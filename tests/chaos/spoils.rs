@@ -1,10 +1,11 @@
-//! Ways to spoil the databases of a good run. `transfer-174` has expired and `transfer-3` is cancelled.
+//! Ways to spoil the databases of a good run. Of the shop's postings, `transfer-174` has expired, `transfer-167` is
+//! cancelled, `transfer-4` went to the vault, and so did `transfer-5` and `transfer-10` under one key.
 
 use crate::report::Breach;
 
 /// A late result, which is in order only where its posting has been pruned.
 pub const STRAY: &str = "INSERT INTO postack.issues (kind, body)
-    VALUES ('unknown_posting', '{\"id\": \"transfer-6\", \"header\": {\"consumer\": \"bank\"}}')";
+    VALUES ('unknown_posting', '{\"id\": \"transfer-7\", \"header\": {\"consumer\": \"bank\"}}')";
 
 /// At which participant, what is done, and the only breach that it makes.
 pub const SPOILS: &[(&str, &str, Breach)] = &[
@@ -42,7 +43,7 @@ pub const SPOILS: &[(&str, &str, Breach)] = &[
     ("bank", "INSERT INTO effects VALUES ('shop', 'transfer-174', 'REJECTED')", Breach::Expiry),
     ("shop", "UPDATE cancels SET cancelled = false", Breach::Cancel),
     ("shop", "UPDATE cancels SET cancelled = true", Breach::Cancel),
-    ("bank", "INSERT INTO effects VALUES ('shop', 'transfer-3', 'REJECTED')", Breach::Cancel),
+    ("bank", "INSERT INTO effects VALUES ('shop', 'transfer-167', 'REJECTED')", Breach::Cancel),
     ("shop", "UPDATE answers SET pruned = true, result = NULL WHERE consumer = 'bank'", Breach::PrunedMark),
     ("shop", "UPDATE answers SET pruned = true WHERE consumer = 'trust'", Breach::PrunedMark),
     // Where the views are pruned.
@@ -61,13 +62,72 @@ pub const SPOILS: &[(&str, &str, Breach)] = &[
     (
         "kiosk",
         "INSERT INTO postack.issues (kind, body)
-         VALUES ('unknown_posting', '{\"id\": \"transfer-6\", \"header\": {\"consumer\": \"fund\"}}')",
+         VALUES ('unknown_posting', '{\"id\": \"transfer-7\", \"header\": {\"consumer\": \"fund\"}}')",
         Breach::Issue,
     ),
     (
         "kiosk",
         "INSERT INTO postack.issues (kind, body)
-         VALUES ('verdict_conflict', '{\"id\": \"transfer-6\", \"header\": {\"consumer\": \"bank\"}}')",
+         VALUES ('verdict_conflict', '{\"id\": \"transfer-7\", \"header\": {\"consumer\": \"bank\"}}')",
         Breach::Issue,
     ),
+];
+
+/// At which participant, and what is done.
+type Change = (&'static str, &'static str);
+
+const FORGET: Change = (
+    "shop",
+    "INSERT INTO forgotten SELECT consumer, id, processing, encode(result, 'escape') FROM postack.outbox
+     WHERE id IN ('transfer-4', 'transfer-5')",
+);
+const JUDGE_OTHERWISE: Change = (
+    "vault",
+    "INSERT INTO ledger SELECT (payload ->> 'amount')::BIGINT * CASE verdict WHEN 'OK' THEN -1 ELSE 1 END
+     FROM effects WHERE (producer, id) = ('shop', 'transfer-4');
+     UPDATE effects SET verdict = CASE verdict WHEN 'OK' THEN 'REJECTED' ELSE 'OK' END
+     WHERE (producer, id) = ('shop', 'transfer-4');
+     UPDATE postack.inbox SET processing = CASE processing WHEN 'OK' THEN 'REJECTED' ELSE 'OK' END
+     WHERE (producer, id) = ('shop', 'transfer-4')",
+);
+const CONFLICT: Change =
+    ("shop", "INSERT INTO postack.issues (kind, body) VALUES ('verdict_conflict', '{\"id\": \"transfer-4\"}')");
+const LOSE: Change = ("vault", "DELETE FROM effects WHERE (producer, id) = ('shop', 'transfer-4')");
+const DOUBLE: Change = ("vault", "INSERT INTO effects SELECT * FROM effects WHERE id = 'transfer-4'");
+const SET_DEADLINE: Change = ("shop", "UPDATE transfers SET expires_at = posted_at + '1 hour' WHERE id = 'transfer-4'");
+const EXPIRE: Change = (
+    "vault",
+    "INSERT INTO ledger SELECT -(payload ->> 'amount')::BIGINT
+     FROM effects WHERE (producer, id, verdict) = ('shop', 'transfer-4', 'OK');
+     UPDATE postack.inbox SET processing = 'REJECTED', result = '', reason = 'expired'
+     WHERE (producer, id) = ('shop', 'transfer-4')",
+);
+const DELAY_5: Change = ("vault", "UPDATE effects SET place = 1e9 WHERE (producer, id) = ('shop', 'transfer-5')");
+const DELAY_10: Change = ("vault", "UPDATE effects SET place = 1e9 WHERE (producer, id) = ('shop', 'transfer-10')");
+
+/// What a failover excuses and what it does not: changes made together, and all the breaches that they make.
+pub const FAILOVER_SPOILS: &[(&[Change], &[Breach])] = &[
+    (&[FORGET], &[]),
+    (&[FORGET, LOSE], &[Breach::Lost]),
+    (&[FORGET, DOUBLE], &[Breach::Doubled]),
+    (&[FORGET, JUDGE_OTHERWISE, CONFLICT], &[]),
+    (&[FORGET, JUDGE_OTHERWISE], &[Breach::Differing, Breach::Money]),
+    (&[JUDGE_OTHERWISE, CONFLICT], &[Breach::Differing, Breach::Money, Breach::Issue]),
+    (
+        &[FORGET, ("shop", "UPDATE forgotten SET result = 'other'"), JUDGE_OTHERWISE, CONFLICT],
+        &[Breach::Differing, Breach::Money],
+    ),
+    (&[FORGET, JUDGE_OTHERWISE, CONFLICT, LOSE], &[Breach::Lost]),
+    (&[FORGET, JUDGE_OTHERWISE, CONFLICT, ("vault", "INSERT INTO ledger VALUES (1)")], &[Breach::Money]),
+    (
+        &[FORGET, JUDGE_OTHERWISE, CONFLICT, ("vault", "UPDATE effects SET result = '{}' WHERE id = 'transfer-4'")],
+        &[Breach::Differing],
+    ),
+    (&[FORGET, CONFLICT], &[Breach::Issue]),
+    (&[FORGET, SET_DEADLINE, CONFLICT], &[]),
+    (&[SET_DEADLINE, CONFLICT], &[Breach::Issue]),
+    (&[FORGET, SET_DEADLINE, EXPIRE, LOSE, CONFLICT], &[Breach::Lost]),
+    (&[FORGET, DELAY_5], &[]),
+    (&[DELAY_5], &[Breach::OutOfOrder]),
+    (&[FORGET, DELAY_10], &[Breach::OutOfOrder]),
 ];

@@ -1,48 +1,50 @@
 //! The servers, databases and instances of one run.
 
 use anyhow::Result;
-use postack::{Admin, Config};
-use postack_testkit::{Nats, Postgres};
+use futures_util::future::try_join_all;
+use postack_testkit::Nats;
 use tokio::sync::Mutex;
 
 use crate::{
-    database::{Database, Side},
+    cast::{CAST, FORGETFUL, Program},
+    database::{self, Database},
+    endpoint::Endpoint,
     instance::Instance,
+    server::Server,
 };
-
-pub const PRODUCERS: [&str; 3] = ["shop", "market", "kiosk"];
-pub const CONSUMERS: [&str; 3] = ["bank", "fund", "trust"];
-
-/// Each participant's instances, by their `--batch`.
-const BATCHES: [[usize; 2]; 3] = [[1, 50], [200, 20], [100, 1]];
 
 pub struct Stage {
     /// They come first, so that they are dropped before their servers.
     pub instances: Vec<Instance>,
+    _endpoints: Vec<Endpoint>,
     pub databases: Vec<Database>,
-    pub postgres: [Mutex<Postgres>; 2],
+    pub servers: Vec<Mutex<Server>>,
     pub nats: Mutex<Nats>,
 }
 
 impl Stage {
     pub async fn set() -> Result<Self> {
-        let (first, second, nats) = tokio::try_join!(Postgres::start(), Postgres::start(), Nats::start())?;
-        let postgres = [first, second];
-        let producers = PRODUCERS.map(|name| (name, Side::Producer, include_str!("producer.sql")));
-        let consumers = CONSUMERS.map(|name| (name, Side::Consumer, include_str!("consumer.sql")));
-        let (mut databases, mut instances) = (Vec::new(), Vec::new());
-        for (place, (name, side, tables)) in producers.into_iter().chain(consumers).enumerate() {
-            // Each server holds both producers and consumers.
-            let server = &postgres[place % postgres.len()];
-            let database = Database { name: name.into(), side, url: server.create_database(name).await? };
-            Admin::connect(Config::new(name, &database.url)).await?;
-            database.connect().await?.batch_execute(tables).await?;
-            for batch in BATCHES[place % BATCHES.len()] {
-                instances.push(Instance::start(&database, batch, server.port(), nats.port()).await?);
+        let mut servers = try_join_all((0..=FORGETFUL).map(|place| Server::start(place == FORGETFUL))).await?;
+        let nats = Nats::start().await?;
+        let databases = try_join_all(CAST.iter().map(async |part| {
+            let server = &servers[part.server];
+            server.primary.create_database(part.name).await?;
+            Database::set_up(part, database::url(server.port(), part.name)).await
+        }))
+        .await?;
+        servers[FORGETFUL].standby = Some(servers[FORGETFUL].primary.standby().await?);
+
+        let (mut instances, mut endpoints) = (Vec::new(), Vec::new());
+        for Database { part, url } in &databases {
+            let endpoint = if part.programs.contains(&Program::Url) { Some(Endpoint::start(url).await?) } else { None };
+            for &program in part.programs {
+                let postgres_port = servers[part.server].port();
+                instances.push(Instance::start(part, program, postgres_port, nats.port(), endpoint.as_ref()).await?);
             }
-            databases.push(database);
+            endpoints.extend(endpoint);
         }
-        Ok(Self { instances, databases, postgres: postgres.map(Mutex::new), nats: Mutex::new(nats) })
+        let servers = servers.into_iter().map(Mutex::new).collect();
+        Ok(Self { instances, _endpoints: endpoints, databases, servers, nats: Mutex::new(nats) })
     }
 
     pub async fn versions(&self) -> Result<String> {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::SystemTime};
 use anyhow::Result;
 use postack::tokio_postgres::{Client, Row};
 
-use crate::database::{Database, Side};
+use crate::{cast::Side, database::Database};
 
 /// By producer and id.
 pub type Traces = BTreeMap<(String, String), Trace>;
@@ -22,6 +22,12 @@ pub struct Trace {
     pub runs: Vec<Run>,
     /// What `cancel` said, if it was called.
     pub cancelled: Option<bool>,
+    /// The verdicts that its consumer gave and then lost in a failover. There may be several.
+    pub forgotten: Vec<Entry>,
+    /// Whether its producer raised `verdict_conflict` about it.
+    pub conflict: bool,
+    /// Whether an operator redrove it at its consumer.
+    pub redriven: bool,
 }
 
 /// What one row says of a posting.
@@ -43,6 +49,7 @@ pub struct Entry {
 /// When the producer posted it, and what times it asked for.
 #[derive(Debug)]
 pub struct Terms {
+    pub poster: i64,
     pub place: i64,
     pub posted_at: SystemTime,
     pub not_before: Option<SystemTime>,
@@ -66,10 +73,10 @@ const AT_PRODUCER: &[Source] = &[
             trace.transfers.push(entry(row));
             let (place, posted_at) = (row.get("place"), row.get("posted_at"));
             let (not_before, expires_at) = (row.get("not_before"), row.get("expires_at"));
-            trace.terms = Some(Terms { place, posted_at, not_before, expires_at });
+            trace.terms = Some(Terms { poster: row.get("poster"), place, posted_at, not_before, expires_at });
         },
         "SELECT $1::TEXT, id, consumer, key, payload::TEXT, NULL, NULL, NULL, false, NULL, false,
-                place, posted_at, not_before, expires_at FROM transfers",
+                poster, place, posted_at, not_before, expires_at FROM transfers",
     ),
     (
         |trace, row| trace.outbox.push(entry(row)),
@@ -82,6 +89,14 @@ const AT_PRODUCER: &[Source] = &[
         "SELECT $1::TEXT, id, consumer, key, NULL, verdict, result::TEXT, reason, pruned, NULL, false FROM answers",
     ),
     (|trace, row| trace.cancelled = row.get("cancelled"), "SELECT $1::TEXT, id, cancelled FROM cancels"),
+    (
+        |trace, row| trace.forgotten.push(entry(row)),
+        "SELECT $1::TEXT, id, consumer, NULL, NULL, verdict, result, reason, false, NULL, false FROM forgotten",
+    ),
+    (
+        |trace, _| trace.conflict = true,
+        "SELECT $1::TEXT, convert_from(body, 'UTF8')::JSONB ->> 'id' FROM postack.issues WHERE kind = 'verdict_conflict'",
+    ),
 ];
 
 const AT_CONSUMER: &[Source] = &[
@@ -98,6 +113,10 @@ const AT_CONSUMER: &[Source] = &[
         },
         "SELECT producer, id, $1::TEXT, key, payload::TEXT, verdict, result::TEXT, NULL, false, NULL, false,
                 place, began_at, ended_at FROM effects",
+    ),
+    (
+        |trace, _| trace.redriven = true,
+        r#"SELECT producer, id, $1::TEXT FROM postack.inbox WHERE type = 'stubborn' AND audit @> '[{"action": "redriven"}]'"#,
     ),
 ];
 
@@ -119,13 +138,24 @@ fn entry(row: &Row) -> Entry {
 pub async fn gather(databases: &[Database], clients: &[Client]) -> Result<Traces> {
     let mut traces = Traces::new();
     for (database, client) in databases.iter().zip(clients) {
-        for (add, query) in if database.side == Side::Producer { AT_PRODUCER } else { AT_CONSUMER } {
-            for row in client.query(*query, &[&database.name]).await? {
+        for (add, query) in if database.part.side == Side::Producer { AT_PRODUCER } else { AT_CONSUMER } {
+            for row in client.query(*query, &[&database.part.name]).await? {
                 add(traces.entry((row.try_get(0)?, row.try_get(1)?)).or_default(), &row);
             }
         }
     }
     Ok(traces)
+}
+
+impl Entry {
+    pub fn is_ok(&self) -> bool {
+        self.verdict.as_deref() == Some("OK")
+    }
+
+    /// Whether both give the same verdict, answer and reason.
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        (&self.verdict, &self.result, &self.reason) == (&other.verdict, &other.result, &other.reason)
+    }
 }
 
 impl Trace {
@@ -139,7 +169,17 @@ impl Trace {
         self.views().chain(&self.answers)
     }
 
-    /// Whether any of them gives this reason.
+    /// The rows at the producer that give a verdict.
+    pub fn at_producer(&self) -> impl Iterator<Item = &Entry> {
+        self.outbox.iter().chain(&self.answers)
+    }
+
+    /// The rows at the consumer that give a verdict.
+    pub fn at_consumer(&self) -> impl Iterator<Item = &Entry> {
+        self.inbox.iter().chain(&self.effects)
+    }
+
+    /// Whether postack gives this reason anywhere.
     pub fn refused_as(&self, reason: &str) -> bool {
         self.told().any(|entry| entry.reason.as_deref() == Some(reason))
     }
