@@ -18,7 +18,7 @@ use crate::{
     tally::Tally,
 };
 
-/// Well above the time in which a handler's attempts would be used up.
+/// Above the time in which a handler's attempts would be used up.
 const SHORTEST_SPELL: Duration = Duration::from_secs(2);
 
 /// Calls `send_load` when the fault's share of the postings is to be sent.
@@ -85,7 +85,7 @@ pub async fn inflict(
         Kind::BrokerWipe => stage.nats.lock().await.wipe().await?,
         Kind::Cut(link) => disturb(stage, victim, link, Proxy::cut, lasts).await?,
         // About half of the stalls outlast the lease.
-        Kind::Stall(link) => disturb(stage, victim, link, Proxy::stall, lasts * 4).await?,
+        Kind::Stall(link) => disturb(stage, victim, link, Proxy::stall, lasts * 6).await?,
         Kind::LoseReplies(link) => disturb(stage, victim, link, Proxy::lose_replies, lasts).await?,
     }
     tally.note_fault(fault.kind);

@@ -13,10 +13,10 @@ use crate::{
     endpoint::Endpoint,
 };
 
-pub const LEASE: Duration = Duration::from_secs(2);
+pub const LEASE: Duration = Duration::from_secs(3);
 
-/// So few that a server's trouble would soon make a dead letter, if it were counted against the posting.
-const MAX_ATTEMPTS: u32 = 5;
+/// They are used up within 2 s, so a read-only spell would make dead letters if it were counted against the postings.
+const MAX_ATTEMPTS: u32 = 8;
 
 const SIGTERM: i32 = 15;
 
@@ -55,8 +55,8 @@ impl Instance {
         let retention = retention(name).map(|age| format!(" --retention {age}")).unwrap_or_default();
         let command_line = format!(
             "{role} --participant {name} --database-url {database} --nats-url nats://127.0.0.1:{nats} --concurrency 3 \
-             --lease {lease}ms --replay-after 2000ms --retry-base 50ms --max-attempts {MAX_ATTEMPTS} \
-             --poll-interval 50ms --shutdown-grace 500ms{retention}"
+             --lease {lease}ms --replay-after 3000ms --retry-base 15ms --max-attempts {MAX_ATTEMPTS} \
+             --poll-interval 100ms --shutdown-grace 500ms{retention}"
         );
         Ok(Self {
             name: format!("{name} {program:?}"),

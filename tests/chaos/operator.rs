@@ -99,6 +99,7 @@ fn chores(Database { part, .. }: &Database) -> impl Iterator<Item = String> {
     let looks = ["status", "list --status pending --json", "issues list"].map(String::from);
     // Only the repair replays to a consumer that forgets, so that nothing else makes up for a repair that falls short.
     let steady = part.addressees().filter(|consumer| !consumer.forgets());
-    let replays: BTreeSet<_> = steady.map(|consumer| format!("replay --peer {} --since 1s", consumer.name)).collect();
+    let replays: BTreeSet<_> =
+        steady.map(|consumer| format!("replay --peer {} --status ok --since 1s", consumer.name)).collect();
     looks.into_iter().chain(replays).chain(retention(part.name).map(|age| format!("prune --older-than {age}")))
 }

@@ -49,9 +49,10 @@ DECLARE
     type TEXT := CASE WHEN n % 499 = 8 THEN 'stubborn' END;
     moment TIMESTAMPTZ := clock_timestamp();
     not_before TIMESTAMPTZ := CASE WHEN n % 47 = 1 THEN moment + (0.2 + random()) * INTERVAL '1 second' END;
-    -- Every other deadline cannot be met. One that passes after a call to a URL would rightly make a dead letter.
-    expires_at TIMESTAMPTZ := CASE
-        WHEN n % 43 = 2 AND NOT addressee.outside THEN moment + n / 43 % 2 * random() * INTERVAL '2 seconds'
+    -- Of four deadlines two cannot be met, one is close and one is far. One that passes after a call to a URL would
+    -- rightly make a dead letter.
+    expires_at TIMESTAMPTZ := CASE WHEN n % 43 = 2 AND NOT addressee.outside
+        THEN moment + (ARRAY[0, 2 * random(), 0, 3600])[1 + n / 43 % 4] * INTERVAL '1 second'
     END;
 BEGIN
     INSERT INTO transfers VALUES (id, consumer, amount, payload, key, n, moment, not_before, expires_at, poster);

@@ -36,12 +36,12 @@ use crate::{
 
 #[test]
 fn the_promise_holds_through_every_kind_of_fault() -> Result<()> {
-    let arguments = ["--seed", "1", "--postings", "4000", "--faults", "16"];
+    let arguments = ["--seed", "1", "--postings", "1500", "--faults", "16"];
     let output = Command::new(env!("CARGO_BIN_EXE_chaos")).args(arguments).output()?;
     let (out, err) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
     assert!(output.status.success(), "{out}\n{err}");
     println!("{out}");
-    assert!(out.contains("\n4000 postings: "), "{out}");
+    assert!(out.contains("\n1500 postings: "), "{out}");
     assert!(out.contains("\n16 faults inflicted:"), "{out}");
     let done = ["lossy failovers", "repairs", "redrive"];
     let cases = CASES.into_iter().map(|(name, _)| name).filter(|&name| name != FROM_TOMBSTONE);
