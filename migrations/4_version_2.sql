@@ -30,15 +30,19 @@ $$;
 
 -- Undoes what a handler has done to its session, between two messages of one batch, and then sets `kept` again.
 -- It returns `passed`, so that a statement can make the handler's next call depend on it.
+-- Deferred triggers run first, under the role and the settings of the handler that set them off.
 -- A level of synchronous_commit that a handler has asked for holds for the whole transaction.
 -- PostgreSQL only
 CREATE OR REPLACE FUNCTION {schema}.reset_session(passed TEXT, kept JSONB) RETURNS TEXT VOLATILE LANGUAGE plpgsql AS $$
 DECLARE
     durability TEXT := pg_catalog.current_setting('synchronous_commit');
 BEGIN
+    SET CONSTRAINTS ALL IMMEDIATE;
+    SET CONSTRAINTS ALL DEFERRED;
     RESET SESSION AUTHORIZATION;
     RESET ROLE;
     RESET ALL;
+    DISCARD SEQUENCES;
     IF pg_catalog.pg_my_temp_schema() <> 0 THEN
         DISCARD TEMP;
     END IF;

@@ -86,8 +86,10 @@ async fn old_results_in_the_broker_do_not_end_a_commanded_replay() {
     shop.execute("UPDATE postack.sent SET due_at = now() + INTERVAL '1 hour'").await;
     let _producer = shop.produce().await;
     shop.until_count("postack.outbox WHERE processing = 'OK'", 25).await;
+    assert!(shop.run(&["status"]).await.ok().contains("bank has yet to answer the replays of 25 settled postings"));
     let _consumer = bank.consume(apply).await;
     assert_repaired(&shop, &bank, 25).await;
+    assert_eq!(shop.run(&["status", "--json"]).await.json()["peers"][0]["replaying"], 0);
     assert_eq!(shop.count("postack.issues").await, 0);
 }
 

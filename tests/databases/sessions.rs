@@ -161,3 +161,39 @@ async fn posting_in_another_participants_transaction_is_refused() {
     tx.commit().await.unwrap();
     assert_eq!(bank.count("postack.outbox").await + shop.count("postack.outbox").await, 0);
 }
+
+#[tokio::test]
+async fn deferred_triggers_in_a_batch_see_their_own_postings_tenant() {
+    for handler in [run_payload.into(), Handling::sql("public.run_payload")] {
+        let world = World::new().await;
+        let (shop, bank) = shop_and_bank(&world, &Kind::Postgres).await;
+        bank.execute(
+            "CREATE TABLE stamps (id TEXT, tenant TEXT);
+             CREATE FUNCTION stamp() RETURNS trigger LANGUAGE plpgsql
+             AS $$ BEGIN INSERT INTO stamps VALUES (NEW.id, current_setting('app.tenant', true)); RETURN NULL; END $$;
+             CREATE CONSTRAINT TRIGGER stamp AFTER INSERT ON effects INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION stamp()",
+        )
+        .await;
+        let _producer =
+            publish(&shop, ["a", "b", "c"].map(|id| order(id, &format!("SET LOCAL app.tenant = {id}")))).await;
+        let _consumer = bank.consume_with(bank.config().batch(3), handler).await;
+        bank.until_rows("SELECT id, tenant FROM stamps ORDER BY id", &["a|a", "b|b", "c|c"]).await;
+    }
+}
+
+#[tokio::test]
+async fn setting_that_another_client_left_in_a_pooler_is_not_spread() {
+    let world = World::new().await;
+    let (shop, bank) = shop_and_bank(&world, &Kind::PgBouncer).await;
+    bank.execute("SET work_mem = '77MB'").await;
+    let _producer = publish(&shop, orders("a", 20)).await;
+    let _consumer = bank.consume(apply).await;
+    shop.assert_settled_once(&bank, 20).await;
+    let (first, second) = tokio::join!(bank.connect(), bank.connect());
+    let mut sizes = Vec::new();
+    for client in [&first, &second] {
+        client.batch_execute("BEGIN").await.unwrap();
+        sizes.push(client.query_typed_one("SHOW work_mem", &[]).await.unwrap().get::<_, String>(0));
+    }
+    assert!(sizes.contains(&"4MB".into()), "{sizes:?}");
+}

@@ -33,16 +33,18 @@ async fn full_disk_under_the_handlers_table_costs_no_attempt_and_shows_while_it_
         "CREATE SEQUENCE refusals;
          CREATE FUNCTION is_full() RETURNS trigger LANGUAGE plpgsql
          AS $$ BEGIN RAISE disk_full USING MESSAGE = 'no space left', DETAIL = nextval('refusals'); END $$;
-         CREATE TRIGGER is_full BEFORE INSERT ON effects EXECUTE FUNCTION is_full()",
+         CREATE TRIGGER is_full BEFORE INSERT ON effects FOR EACH ROW WHEN (NEW.id <> 'spared') EXECUTE FUNCTION is_full()",
     )
     .await;
-    let _producer = publish(&shop, orders("a", 4)).await;
+    let _producer = publish(&shop, orders("a", 10).chain([order("spared", "x")])).await;
     let config = bank.config().max_attempts(1).server_timeout(Duration::from_secs(60));
     let consumer = Consumer::new(config).handler(apply).start().await.unwrap();
     until_unready(&consumer, "no space left").await;
-    bank.until("SELECT last_value > 12 FROM refusals").await;
+    bank.until("SELECT last_value > 30 FROM refusals").await;
+    bank.until_count("effects", 1).await;
+    assert!(consumer.check().await.is_err());
     bank.execute("DROP TRIGGER is_full ON effects").await;
-    assert_all_settled_at_the_first_attempt(&shop, &bank, consumer, 4).await;
+    assert_all_settled_at_the_first_attempt(&shop, &bank, consumer, 11).await;
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use postack_model::{Error, ErrorKind, Result, Side};
 
-use crate::{Store, rows::read_first, store::Statement};
+use crate::{Store, rows::read_first, sql::Dialect, store::Statement};
 
 static PING: Statement = Statement { to: "reach the database", sql: "SELECT current_setting('transaction_read_only')" };
 
@@ -26,6 +26,9 @@ impl Store {
     /// Returns once all that has been read is durable. Another's asynchronous commit is visible before it is, so
     /// whoever acts outside the database on a read alone must call this first.
     pub async fn make_durable(&self) -> Result<()> {
+        if self.0.words.dialect == Dialect::Cockroach {
+            return Ok(());
+        }
         self.run(Side::Outbox, &WRITE, &[]).await.map(drop)
     }
 

@@ -24,7 +24,9 @@ mod sql;
 mod store;
 
 pub use function::{Returns, Signature, SqlType};
-pub use link::{EndedByHandler, Session, Trouble, Tx, connect, is_ambiguous, is_contention, sql_state, step_aside};
+pub use link::{
+    EndedByHandler, RolledBack, Session, Trouble, Tx, connect, is_ambiguous, is_contention, sql_state, step_aside,
+};
 pub use participant::WorkerTerms;
 pub use record::CallersTx;
 pub use rows::{Lease, MessageKey};

@@ -37,6 +37,9 @@ pub(super) async fn run(common: &Common) -> Result<()> {
             peer.open_issues.to_string(),
         ]
     })))?;
+    for peer in state.peers.iter().filter(|peer| peer.replaying > 0) {
+        say!("\n{} has yet to answer the replays of {} settled postings.", peer.peer, peer.replaying)?;
+    }
     if state.instances.is_empty() {
         return Ok(say!("\nNo instance is running, so nothing is sent or handled.")?);
     }

@@ -9,9 +9,9 @@ use std::{
 use futures_util::FutureExt;
 use postack_model::{Error, ErrorKind, Message, Side, decide::BeforeAttempt};
 use postack_store::{
-    Session, Trouble, Tx, is_ambiguous,
+    RolledBack, Session, Trouble, Tx, is_ambiguous,
     queue::{Commit, Outcome},
-    step_aside,
+    sql_state, step_aside,
 };
 
 use super::{
@@ -37,6 +37,8 @@ enum Setback {
     Broke(HandlerError),
     /// The connection was lost. If that was during COMMIT, only the database knows the outcome.
     Cut(HandlerError),
+    /// The session could not write, whatever the handler did.
+    ReadOnly(HandlerError),
     /// A row is no longer ours.
     LeaseLost,
     /// Nobody's fault: the database cannot say whether it committed, or the instance is stopping.
@@ -130,7 +132,7 @@ impl Worker {
                 desk.finish(job, verdict, attempts, None).await;
             }
             Err(Setback::Failed(error) | Setback::Broke(error)) => desk.fail(job, error).await,
-            Err(Setback::Cut(_) | Setback::LeaseLost | Setback::Withdrawn) => desk.release(vec![job], false).await,
+            Err(_) => desk.release(vec![job], false).await,
         }
     }
 
@@ -181,17 +183,18 @@ impl Worker {
         };
         let setback = match setback {
             Setback::Failed(error) => match tx.roll_back().await {
-                Ok(None) => Setback::Failed(error),
-                Ok(Some(ended)) => Setback::Broke(ended.into()),
+                Ok(RolledBack::OnReadOnlySession) if error.trouble().is_some() => Setback::ReadOnly(error),
+                Ok(RolledBack::Plainly | RolledBack::OnReadOnlySession) => Setback::Failed(error),
+                Ok(RolledBack::Ended(ended)) => Setback::Broke(ended.into()),
                 Err(_) => Setback::Cut(error),
             },
             Setback::LeaseLost => match tx.roll_back().await {
-                Ok(Some(ended)) => Setback::Broke(ended.into()),
+                Ok(RolledBack::Ended(ended)) => Setback::Broke(ended.into()),
                 _ => Setback::LeaseLost,
             },
             // A rollback would wait behind a statement that is still running.
             Setback::Broke(error) => match tokio::time::timeout(Self::GLANCE, tx.roll_back()).await {
-                Ok(Ok(Some(ended))) => Setback::Broke(ended.into()),
+                Ok(Ok(RolledBack::Ended(ended))) => Setback::Broke(ended.into()),
                 _ => Setback::Broke(error),
             },
             setback => {
@@ -258,11 +261,13 @@ impl Worker {
                 return Err(Setback::Broke(HandlerError::new(text)));
             }
             Err(error) if is_ambiguous(&error) => return Err(Setback::Withdrawn),
-            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(Setback::Cut(error.into())),
+            Err(error) if error.kind() == ErrorKind::Unavailable && sql_state(&error).is_none() => {
+                return Err(Setback::Cut(error.into()));
+            }
             Err(error) => return Err(Setback::Failed(error.into())),
         };
-        desk.blame.lock().note_commit();
-        context.workers.all_clear("workers", &mut desk.log.lock());
+        desk.blame.lock().note_commit(tickets.iter().map(|ticket| &ticket.key));
+        self.all_clear();
         desk.note_pace(messages.len(), began.elapsed());
         desk.committed(done.into_iter(), trails).await;
         Ok(chain)
@@ -295,6 +300,7 @@ impl Worker {
     async fn recover(&mut self, mut jobs: Vec<Job>, setback: Setback) {
         let error = match setback {
             Setback::Withdrawn => return self.desk.release(jobs, false).await,
+            Setback::ReadOnly(error) => return self.wait_for_server(jobs, unavailable(&error)).await,
             Setback::LeaseLost => {
                 let id = jobs.first().map(|job| job.ticket.key.id.as_str());
                 tracing::warn!(
@@ -334,7 +340,7 @@ impl Worker {
             self.todo.extend(again(jobs));
         } else if let Some(job) = jobs.pop() {
             self.races = 0;
-            self.desk.context.workers.all_clear("workers", &mut self.desk.log.lock());
+            self.all_clear();
             self.desk.fail(job, error).await;
         }
     }
@@ -354,11 +360,16 @@ impl Worker {
         }
         match trouble {
             Trouble::Session => self.desk.release(jobs, false).await,
-            Trouble::Resources => {
-                self.wait_for_server(jobs, Error::new(ErrorKind::Unavailable, error.to_string())).await
-            }
+            Trouble::Resources => self.wait_for_server(jobs, unavailable(error)).await,
         }
         None
+    }
+
+    /// One message may get through while the server still fails others.
+    fn all_clear(&self) {
+        if !self.desk.blame.lock().is_in_doubt(Instant::now()) {
+            self.desk.context.workers.all_clear("workers", &mut self.desk.log.lock());
+        }
     }
 
     /// The pause keeps a database that is in trouble from being asked in a tight loop.
@@ -367,4 +378,8 @@ impl Worker {
         self.desk.release(jobs, false).await;
         self.desk.context.workers.stop.run_until_cancelled(tokio::time::sleep(Duration::from_millis(500))).await;
     }
+}
+
+fn unavailable(error: &HandlerError) -> Error {
+    Error::new(ErrorKind::Unavailable, error.to_string())
 }

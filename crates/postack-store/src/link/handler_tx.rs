@@ -27,6 +27,17 @@ use crate::sql::Dialect;
 #[derive(Clone, Copy, Debug)]
 pub struct EndedByHandler;
 
+/// What a rollback has found out.
+#[derive(Clone, Copy, Debug)]
+pub enum RolledBack {
+    /// Nothing.
+    Plainly,
+    /// The session is read-only by itself. Behind a pooler, the next one need not be.
+    OnReadOnlySession,
+    /// The transaction was no longer the one that we began.
+    Ended(EndedByHandler),
+}
+
 /// The level of `synchronous_commit` at which a handler's transaction must commit.
 #[derive(Clone, Copy)]
 pub(crate) struct Durability(&'static str);
@@ -54,7 +65,9 @@ impl Tx<'_> {
     pub async fn reset_session(&self) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         let (server, opening) = (&self.pool.server, &self.pool.opening);
         let reset = match self.reset_call("NULL") {
-            Some(call) => format!("RESET SESSION AUTHORIZATION; RESET ROLE; SELECT {call};"),
+            Some(call) => {
+                format!("SET CONSTRAINTS ALL IMMEDIATE; RESET SESSION AUTHORIZATION; RESET ROLE; SELECT {call};")
+            }
             None => server.reset_commands(),
         };
         let shown = self.show(&format!("{SHOW} {reset} {LEND} {opening}")).await;
@@ -68,11 +81,13 @@ impl Tx<'_> {
         (*dialect == Dialect::Postgres).then(|| format!("\"{schema}\".reset_session({passed}, {settings})"))
     }
 
-    /// Rolls back, and finds out whether the handler had ended the transaction. An error means that the connection is gone.
-    pub async fn roll_back(self) -> Result<Option<EndedByHandler>> {
+    /// Rolls back. An error means that the connection is gone.
+    pub async fn roll_back(self) -> Result<RolledBack> {
         // A session's advisory locks outlast a rollback, and the handler that took them did not get to unlock them.
         let unlock = if self.pool.server.dialect == Dialect::Postgres { "SELECT pg_advisory_unlock_all()" } else { "" };
-        let commands = format!("ROLLBACK; SELECT current_setting('postack.transaction', true); {unlock}");
+        let commands = format!(
+            "ROLLBACK; SHOW default_transaction_read_only; SELECT current_setting('postack.transaction', true); {unlock}"
+        );
         let both = async {
             let (before, after) = tokio::join!(biased; self.show(SHOW), self.show(&commands));
             after.map(|after| (before, after))
@@ -82,7 +97,11 @@ impl Tx<'_> {
         // A COMMIT of ours that fails ends the transaction too.
         let by_handler = is_ended && !self.is_committing.load(Relaxed);
         self.ended();
-        Ok(by_handler.then_some(EndedByHandler))
+        Ok(match after.first().map(String::as_str) {
+            _ if by_handler => RolledBack::Ended(EndedByHandler),
+            Some("on") => RolledBack::OnReadOnlySession,
+            _ => RolledBack::Plainly,
+        })
     }
 
     /// Lets go of a transaction that our own command has ended, without the ROLLBACK that dropping it would send.
@@ -169,7 +188,9 @@ impl Server {
     /// The SQL function `reset_session` does the same.
     fn reset_commands(&self) -> String {
         let mut commands = String::from(match self.dialect {
-            Dialect::Postgres => "RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL; CLOSE ALL; DISCARD TEMP;",
+            Dialect::Postgres => {
+                "RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL; CLOSE ALL; DISCARD TEMP; DISCARD SEQUENCES;"
+            }
             Dialect::Cockroach => "RESET ROLE; RESET ALL;",
         });
         if let Some(settings) = &self.pooler_settings {

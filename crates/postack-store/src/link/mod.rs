@@ -23,7 +23,7 @@ pub(crate) use self::{
 };
 pub use self::{
     errors::{Trouble, is_ambiguous, is_contention, sql_state, step_aside},
-    handler_tx::EndedByHandler,
+    handler_tx::{EndedByHandler, RolledBack},
     pool::{Session, Tx},
 };
 

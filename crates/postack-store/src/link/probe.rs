@@ -1,12 +1,15 @@
 //! Finds out what kind of server is at an address.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use postack_model::{Error, ErrorKind, Result};
 use tokio_postgres::{Client, Row};
 
 use super::{Address, Settings, Startup, failed, sql_state};
-use crate::{rows::read_first, sql::Dialect};
+use crate::{
+    rows::{read_all, read_first},
+    sql::Dialect,
+};
 
 /// What the server at an address turned out to be.
 #[derive(Clone, Debug)]
@@ -33,10 +36,8 @@ const ASK: &str = "
 
 /// Those about transactions are left out: another client of the pooler may have left them behind.
 const ASK_POOLER: &str = "
-    SELECT quote_literal(jsonb_object_agg(name, setting)), quote_literal(nullif(current_setting('role'), 'none')) FROM (
-        SELECT name, setting FROM pg_settings WHERE source = 'session' AND name NOT LIKE '%transaction%'
-        UNION ALL SELECT 'role', current_setting('role') WHERE current_setting('role') <> 'none'
-    ) AS session";
+    SELECT name, setting FROM pg_settings WHERE source = 'session' AND name NOT LIKE '%transaction%'
+    UNION ALL SELECT 'role', current_setting('role') WHERE current_setting('role') <> 'none'";
 
 impl Address {
     /// A pooler refuses or drops start-up options, which is the very thing to know.
@@ -62,14 +63,35 @@ impl Address {
         let dialect = if version.contains("CockroachDB") { Dialect::Cockroach } else { Dialect::Postgres };
         let direct = is_marked && !self.is_pooled();
 
-        let rows = match (direct, dialect) {
-            (false, Dialect::Postgres) => self.ask(&connected.client, ASK_POOLER, patience).await?,
-            _ => Vec::new(),
+        let kept = match (direct, dialect) {
+            (false, Dialect::Postgres) => self.pooler_settings(&connected.client, &plain, patience).await?,
+            _ => BTreeMap::new(),
         };
-        let (pooler_settings, role): (_, Option<String>) =
-            read_first(&rows, |row| Ok((row.get()?, row.get()?)))?.unwrap_or_default();
-        let role = role.unwrap_or_else(|| "DEFAULT".into());
+        let role = kept.get("role").map_or_else(|| "DEFAULT".into(), |role| literal(role));
+        let pooler_settings = serde_json::to_string(&kept).ok().filter(|_| !kept.is_empty()).map(|json| literal(&json));
         Ok(Server { dialect, direct, fsync, tag, schema: schema.into(), pooler_settings, role })
+    }
+
+    /// What a pooler sets, it sets on every session, and what another client has left behind is on that one alone. So
+    /// two sessions are compared, if the pooler has two to give.
+    async fn pooler_settings(
+        &self,
+        first: &Client,
+        startup: &Startup,
+        patience: Duration,
+    ) -> Result<BTreeMap<String, String>> {
+        let read = async |client: &Client| -> Result<BTreeMap<String, String>> {
+            let rows = self.ask(client, ASK_POOLER, patience).await?;
+            Ok(read_all(&rows, |row| Ok((row.get()?, row.get()?)))?.into_iter().collect())
+        };
+        self.ask(first, "BEGIN", patience).await?;
+        let mut settings = read(first).await?;
+        let second = async { read(&self.connect(startup, patience).await?.client).await };
+        if let Ok(Ok(second)) = tokio::time::timeout(patience / 4, second).await {
+            settings.retain(|name, value| second.get(name) == Some(value));
+        }
+        self.ask(first, "ROLLBACK", patience).await?;
+        Ok(settings)
     }
 
     async fn ask(&self, client: &Client, sql: &str, patience: Duration) -> Result<Vec<Row>> {
@@ -79,4 +101,9 @@ impl Address {
             Err(_) => Err(Error::new(ErrorKind::Unavailable, format!("{what}: no answer in {patience:?}"))),
         }
     }
+}
+
+/// `text` as an SQL literal, whatever `standard_conforming_strings` says.
+fn literal(text: &str) -> String {
+    format!("E'{}'", text.replace('\\', r"\\").replace('\'', "''"))
 }

@@ -42,6 +42,8 @@ pub struct Backlog {
     pub scheduled: u64,
     /// Messages that wait for a person.
     pub dead_letters: u64,
+    /// Settled postings that were replayed on command, and that it has yet to answer again.
+    pub replaying: u64,
     /// Open issues with what came from it.
     pub open_issues: u64,
     /// Since when the oldest pending posting has been due.
@@ -63,20 +65,24 @@ pub struct Activity {
 }
 
 const BACKLOG: &str = "
-    SELECT peer, sum(pending)::BIGINT, sum(scheduled)::BIGINT, sum(dead)::BIGINT, sum(issues)::BIGINT, min(oldest) FROM (
+    SELECT peer, sum(pending)::BIGINT, sum(scheduled)::BIGINT, sum(dead)::BIGINT, sum(replaying)::BIGINT,
+        sum(issues)::BIGINT, min(oldest)
+    FROM (
         SELECT peer,
             count(*) FILTER (WHERE processing = 'PENDING' AND coalesce(not_before <= now(), true)) AS pending,
             count(*) FILTER (WHERE processing = 'PENDING' AND not_before > now()) AS scheduled,
-            count(*) FILTER (WHERE step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')) AS dead, 0 AS issues,
+            count(*) FILTER (WHERE step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')) AS dead,
+            count(*) FILTER (WHERE $2 AND processing <> 'PENDING' AND step IN ('TURN', 'PUBLISH', 'AWAIT')) AS replaying,
+            0 AS issues,
             min(greatest(inception_datum, coalesce(not_before, inception_datum)))
                 FILTER (WHERE processing = 'PENDING' AND coalesce(not_before <= now(), true)) AS oldest
         FROM {box} WHERE step IN ('TURN', 'PUBLISH', 'AWAIT', 'HANDLE', 'DEAD_PUBLISH', 'DEAD_HANDLE') GROUP BY peer
         UNION ALL
-        (SELECT peer, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'OK' ORDER BY due_at DESC LIMIT 1000)
+        (SELECT peer, 0, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'OK' ORDER BY due_at DESC LIMIT 1000)
         UNION ALL
-        (SELECT peer, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'REJECTED' ORDER BY due_at DESC LIMIT 1000)
+        (SELECT peer, 0, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'REJECTED' ORDER BY due_at DESC LIMIT 1000)
         UNION ALL
-        SELECT split_part(subject, '.', 3) {bytewise}, 0, 0, 0, count(*), NULL FROM {schema}.raised
+        SELECT split_part(subject, '.', 3) {bytewise}, 0, 0, 0, 0, count(*), NULL FROM {schema}.raised
         WHERE resolved_at IS NULL AND split_part(subject, '.', 1) = $1 AND split_part(subject, '.', 3) ~ '^[a-z0-9_-]{1,63}$'
         GROUP BY 1
     ) AS parts GROUP BY peer ORDER BY peer LIMIT 1000";
@@ -109,17 +115,21 @@ impl Store {
         let mut peers = Vec::new();
         for side in [Side::Outbox, Side::Inbox] {
             let stream = postack_model::Kind::read_by(side).stream();
-            peers.extend(read_all(&self.run_slow(side, "sum up the backlog", BACKLOG, &[&stream]).await?, |row| {
-                Ok(Backlog {
-                    side,
-                    peer: row.parse()?,
-                    pending: row.count()?,
-                    scheduled: row.count()?,
-                    dead_letters: row.count()?,
-                    open_issues: row.count()?,
-                    oldest_pending: row.maybe_time()?,
-                })
-            })?);
+            peers.extend(read_all(
+                &self.run_slow(side, "sum up the backlog", BACKLOG, &[&stream, &(side == Side::Outbox)]).await?,
+                |row| {
+                    Ok(Backlog {
+                        side,
+                        peer: row.parse()?,
+                        pending: row.count()?,
+                        scheduled: row.count()?,
+                        dead_letters: row.count()?,
+                        replaying: row.count()?,
+                        open_issues: row.count()?,
+                        oldest_pending: row.maybe_time()?,
+                    })
+                },
+            )?);
         }
         let sql = "SELECT now(), count(*) FROM {schema}.raised WHERE resolved_at IS NULL";
         let rows = self.run_slow(Side::Outbox, "count the issues", sql, &[]).await?;
