@@ -23,6 +23,21 @@ ALTER TABLE {schema}.sent
 -- CockroachDB only
 CREATE INDEX IF NOT EXISTS sent_confirmations ON {schema}.sent (confirmed_at) WHERE confirmed_at IS NOT NULL;
 
+-- The streams' configurations, as JSON, as each side's instances last saw them. A stream that is lost is made again
+-- from these, and one that was replaced while no instance ran is told by them.
+-- PostgreSQL only
+DO $$
+BEGIN
+    SET LOCAL lock_timeout = '500ms';
+    ALTER TABLE {schema}.participant
+        ADD COLUMN IF NOT EXISTS producer_streams TEXT, ADD COLUMN IF NOT EXISTS consumer_streams TEXT;
+END
+$$;
+
+-- CockroachDB only
+ALTER TABLE {schema}.participant
+    ADD COLUMN IF NOT EXISTS producer_streams TEXT, ADD COLUMN IF NOT EXISTS consumer_streams TEXT;
+
 -- Whose schema this is. The library checks it, since a caller may hand it a transaction on any database.
 CREATE OR REPLACE FUNCTION {schema}.participant_name() RETURNS TEXT IMMUTABLE LANGUAGE sql AS $$
     SELECT '{me}'::TEXT

@@ -22,6 +22,8 @@ async fn restarts_and_replay_periods_leave_two_copies_of_a_backlog_and_a_few_pro
     let world = World::new().await;
     let ((shop, bank), wire) = (world.shop_and_bank().await, world.wire().await);
     bank.consume(apply).await.shutdown().await;
+    // The whole backlog, twice over, must fit the bank's share.
+    reconfigure(&wire, json!({"max_bytes": 1 << 30})).await;
     let (config, began) = (
         shop.config().lease(Duration::from_secs(30)).replay_after(Duration::from_millis(200)),
         std::time::Instant::now(),

@@ -6,7 +6,7 @@ use postack::Counter;
 use postack_testkit::Proxy;
 use postack_tests::prelude::*;
 
-use crate::post;
+use crate::{make_streams, post, provision};
 
 const ACKED: &str = "postack.outbox WHERE ack = 'ACKED_POSTING'";
 
@@ -163,4 +163,49 @@ async fn an_older_message_store_under_a_newer_durable_loses_nothing() {
     let _consumer = bank.consume(apply).await;
 
     shop.assert_settled_once(&bank, 31).await;
+}
+
+#[tokio::test]
+async fn a_producer_that_starts_after_a_wipe_replays_also_what_was_replayed_before() {
+    let mut world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    post(&shop.producer().await, "bank", "a", 10).await;
+    for replays in 0..2 {
+        let (_, relay) = shop.produce().await;
+        shop.until_count(&format!("{ACKED} AND replays = {replays} AND delivery = 'SENT'"), 10).await;
+        relay.shutdown().await;
+    }
+
+    world.nats.wipe().await.unwrap();
+    provision(&world.nats.url(), &[]).await.ok();
+    // With this in the stream, no position shows that the copies are gone.
+    world.wire().await.send("POSTINGS.bank.shop", &posting("shop", "bank", "stray")).await;
+    let (_, _relay) = shop.produce().await;
+
+    shop.until_count(&format!("{ACKED} AND replays >= 2 AND delivery = 'SENT'"), 10).await;
+    let _consumer = bank.consume(apply).await;
+    shop.until_count("postack.outbox WHERE processing = 'OK'", 10).await;
+}
+
+/// nats-server 2.9 and 2.11 give a stream another `created` when they restart after an update.
+#[tokio::test]
+async fn restarts_and_updates_of_the_streams_are_no_loss() {
+    for made_by_hand in [false, true] {
+        let mut world = World::new().await;
+        if made_by_hand {
+            make_streams(&world.wire().await, json!({})).await;
+        }
+        let shop = world.party("shop").await;
+        let (producer, relay) = shop.produce().await;
+        for round in 1..=3 {
+            post(&producer, "bank", &format!("{round}-"), 10).await;
+            shop.until_count(ACKED, 10 * round).await;
+            provision(&world.nats.url(), &["--max-per-subject", &format!("{round}00")]).await.ok();
+            world.nats.stop().await.unwrap();
+            eventually("the outage is noticed", async || relay.check().await.is_err()).await;
+            world.nats.restart().await.unwrap();
+            eventually("the streams are checked", async || relay.check().await.is_ok()).await;
+        }
+        assert_eq!(relay.stats().get(Counter::BrokerLosses), 0);
+    }
 }

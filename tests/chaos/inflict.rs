@@ -76,13 +76,11 @@ pub async fn inflict(
         Kind::ReadOnly(sessions) => {
             read_only::spell(&server.lock().await.primary, sessions, SHORTEST_SPELL + lasts).await?;
         }
-        Kind::BrokerKill => {
-            let mut nats = stage.nats.lock().await;
-            nats.kill().await?;
-            sleep(lasts / 2).await;
-            nats.restart().await?;
-        }
-        Kind::BrokerWipe => stage.nats.lock().await.wipe().await?,
+        Kind::BrokerKill => stage.broker.lock().await.lose_node(victim, lasts / 2).await?,
+        // Long enough for the other nodes to elect leaders, and work without it.
+        Kind::NodeLoss => stage.broker.lock().await.lose_node(victim, lasts * 15).await?,
+        Kind::RollingRestart => stage.broker.lock().await.roll(lasts * 4).await?,
+        Kind::BrokerWipe => stage.broker.lock().await.wipe().await?,
         Kind::Cut(link) => disturb(stage, victim, link, Proxy::cut, lasts).await?,
         // About half of the stalls outlast the lease.
         Kind::Stall(link) => disturb(stage, victim, link, Proxy::stall, lasts * 6).await?,

@@ -1,6 +1,7 @@
 //! Moves money between three producers and six consumers while their processes, databases, broker and network
 //! fail, and then checks that every posting took effect exactly once, in order and in time, or was refunded.
 
+mod broker;
 mod cast;
 mod check;
 mod database;
@@ -24,7 +25,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use futures_util::future::try_join_all;
 
-use crate::{database::Database, stage::Stage};
+use crate::{broker::Layout, database::Database, stage::Stage};
 
 /// Checks postack's promise under faults, on private servers.
 #[derive(Parser)]
@@ -42,6 +43,9 @@ struct Options {
     /// How many faults; 15 or more include every kind, and one in 15 is a failover
     #[arg(long, value_name = "N", default_value_t = 200)]
     faults: u16,
+    /// Run on three nodes, in an account with tight limits, with node losses and rolling restarts
+    #[arg(long)]
+    cluster: bool,
 }
 
 #[tokio::main]
@@ -49,14 +53,15 @@ async fn main() -> Result<()> {
     let options = Options::parse();
     let seed = options.seed.unwrap_or_else(|| fastrand::u32(..).into());
     println!("seed {seed}");
-    play(seed, options.postings.into(), options.keys, options.faults.into())
+    let layout = if options.cluster { Layout::Cluster } else { Layout::Single };
+    play(seed, options.postings.into(), options.keys, options.faults.into(), layout)
         .await
         .with_context(|| format!("seed {seed} failed"))
 }
 
-async fn play(seed: u64, postings: u64, keys: u32, faults: usize) -> Result<()> {
-    let faults = schedule::draw(seed, faults);
-    let stage = Stage::set().await?;
+async fn play(seed: u64, postings: u64, keys: u32, faults: usize, layout: Layout) -> Result<()> {
+    let faults = schedule::draw(seed, faults, layout);
+    let stage = Stage::set(layout).await?;
     println!("{}", stage.versions().await?);
     print!("{}", run::run(&stage, postings, keys, &faults).await?);
 

@@ -11,13 +11,7 @@ use tokio::{
 };
 
 use crate::{
-    cast::Side,
-    inflict::inflict,
-    instance::last_lines,
-    load::Load,
-    operator::Operator,
-    schedule::{Fault, KINDS},
-    stage::Stage,
+    cast::Side, inflict::inflict, instance::last_lines, load::Load, operator::Operator, schedule::Fault, stage::Stage,
     tally::Tally,
 };
 
@@ -87,7 +81,7 @@ async fn storm(
             }
             begun.send_replace(place + 1);
             sleep(fault.after).await;
-            let name = KINDS.iter().find(|(kind, ..)| *kind == fault.kind).map_or("", |(_, name, _)| name);
+            let name = fault.kind.name();
             eprintln!("fault {} of {}, at {} answers: {name}", place + 1, faults.len(), load.answered());
         }
         load.allow(postings - shares(faults.len()));

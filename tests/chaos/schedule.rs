@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::broker::Layout;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     Kill,
@@ -14,6 +16,8 @@ pub enum Kind {
     ReadOnly(Sessions),
     BrokerKill,
     BrokerWipe,
+    NodeLoss,
+    RollingRestart,
     Cut(Link),
     Stall(Link),
     LoseReplies(Link),
@@ -37,7 +41,7 @@ pub enum Sessions {
 const FAULTS_PER_FAILOVER: usize = 15;
 
 /// Every kind, with its name and its relative frequency among the faults that are left to chance.
-pub const KINDS: [(Kind, &str, usize); 15] = [
+const KINDS: [(Kind, &str, usize); 17] = [
     (Kind::Kill, "SIGKILL", 6),
     (Kind::Freeze, "SIGSTOP past the lease", 3),
     (Kind::Terminate, "SIGTERM", 2),
@@ -53,7 +57,29 @@ pub const KINDS: [(Kind, &str, usize); 15] = [
     (Kind::Stall(Link::Broker), "stall to the broker", 1),
     (Kind::LoseReplies(Link::Database), "database replies lost", 1),
     (Kind::LoseReplies(Link::Broker), "broker replies lost", 1),
+    (Kind::NodeLoss, "loss of a node", 3),
+    (Kind::RollingRestart, "rolling restart", 2),
 ];
+
+/// The kinds that a run on this broker has.
+///
+/// An instance leaves its proxy behind once it moves to another node, so links to a cluster are not disturbed.
+pub fn kinds(layout: Layout) -> Vec<(Kind, &'static str, usize)> {
+    let applies = |(kind, ..): &(Kind, _, _)| match kind {
+        Kind::NodeLoss | Kind::RollingRestart => layout == Layout::Cluster,
+        Kind::Cut(Link::Broker) | Kind::Stall(Link::Broker) | Kind::LoseReplies(Link::Broker) => {
+            layout == Layout::Single
+        }
+        _ => true,
+    };
+    KINDS.into_iter().filter(applies).collect()
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        KINDS.iter().find(|(kind, ..)| *kind == self).map_or("", |(_, name, _)| name)
+    }
+}
 
 #[derive(Debug)]
 pub struct Fault {
@@ -66,10 +92,10 @@ pub struct Fault {
 }
 
 /// A schedule that is long enough has every kind.
-pub fn draw(seed: u64, count: usize) -> Vec<Fault> {
-    let mut rng = Rng::with_seed(seed);
-    let urn: Vec<_> = KINDS.iter().flat_map(|&(kind, _, weight)| vec![kind; weight]).collect();
-    let mut kinds: Vec<_> = KINDS.iter().map(|&(kind, ..)| kind).take(count).collect();
+pub fn draw(seed: u64, count: usize, layout: Layout) -> Vec<Fault> {
+    let (mut rng, all) = (Rng::with_seed(seed), kinds(layout));
+    let urn: Vec<_> = all.iter().flat_map(|&(kind, _, weight)| vec![kind; weight]).collect();
+    let mut kinds: Vec<_> = all.iter().map(|&(kind, ..)| kind).take(count).collect();
     kinds.extend(vec![Kind::Failover; (count / FAULTS_PER_FAILOVER).saturating_sub(1)]);
     kinds.resize_with(count, || urn[usize::from(rng.u16(..)) % urn.len()]);
     rng.shuffle(&mut kinds);

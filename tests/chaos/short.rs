@@ -1,5 +1,6 @@
 //! A short chaos run, and proof that its checker can fail.
 
+mod broker;
 mod cast;
 mod check;
 mod database;
@@ -26,10 +27,10 @@ use anyhow::Result;
 use futures_util::future::try_join_all;
 
 use crate::{
+    broker::Layout,
     check::check,
     database::Database,
     report::{BREACHES, Breach, CASES, FROM_TOMBSTONE},
-    schedule::KINDS,
     spoils::{FAILOVER_SPOILS, SPOILS, STRAY},
     stage::Stage,
 };
@@ -45,7 +46,7 @@ fn the_promise_holds_through_every_kind_of_fault() -> Result<()> {
     assert!(out.contains("\n16 faults inflicted:"), "{out}");
     let done = ["lossy failovers", "repairs", "redrive"];
     let cases = CASES.into_iter().map(|(name, _)| name).filter(|&name| name != FROM_TOMBSTONE);
-    for name in KINDS.into_iter().map(|(_, name, _)| name).chain(done).chain(cases) {
+    for name in schedule::kinds(Layout::Single).into_iter().map(|(_, name, _)| name).chain(done).chain(cases) {
         assert!(out.contains(&format!("  {name}\n")) && !out.contains(&format!(" 0  {name}")), "no {name}:\n{out}");
     }
     Ok(())
@@ -53,7 +54,7 @@ fn the_promise_holds_through_every_kind_of_fault() -> Result<()> {
 
 #[test]
 fn the_seed_decides_the_schedule() {
-    let drawn = |seed| format!("{:?}", schedule::draw(seed, 50));
+    let drawn = |seed| format!("{:?}", schedule::draw(seed, 50, Layout::Single));
     assert_eq!(drawn(1), drawn(1));
     assert_ne!(drawn(1), drawn(2));
 }
@@ -62,7 +63,7 @@ fn the_seed_decides_the_schedule() {
 async fn the_checker_names_each_way_of_spoiling_the_databases() -> Result<()> {
     const POSTINGS: u64 = 600;
     assert!(BREACHES.iter().all(|(breach, _)| SPOILS.iter().any(|(.., spoiled)| spoiled == breach)));
-    let stage = Stage::set().await?;
+    let stage = Stage::set(Layout::Single).await?;
     println!("{}", stage.versions().await?);
     run::run(&stage, POSTINGS, 7, &[]).await?;
     let clients = try_join_all(stage.databases.iter().map(Database::connect)).await?;

@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 use futures_util::future::try_join_all;
-use postack_testkit::Nats;
 use tokio::sync::Mutex;
 
 use crate::{
+    broker::{Broker, Layout},
     cast::{CAST, FORGETFUL, Program},
     database::{self, Database},
     endpoint::Endpoint,
@@ -19,13 +19,13 @@ pub struct Stage {
     _endpoints: Vec<Endpoint>,
     pub databases: Vec<Database>,
     pub servers: Vec<Mutex<Server>>,
-    pub nats: Mutex<Nats>,
+    pub broker: Mutex<Broker>,
 }
 
 impl Stage {
-    pub async fn set() -> Result<Self> {
+    pub async fn set(layout: Layout) -> Result<Self> {
         let mut servers = try_join_all((0..=FORGETFUL).map(|place| Server::start(place == FORGETFUL))).await?;
-        let nats = Nats::start().await?;
+        let broker = Broker::start(layout).await?;
         let databases = try_join_all(CAST.iter().map(async |part| {
             let server = &servers[part.server];
             server.primary.create_database(part.name).await?;
@@ -39,16 +39,18 @@ impl Stage {
             let endpoint = if part.programs.contains(&Program::Url) { Some(Endpoint::start(url).await?) } else { None };
             for &program in part.programs {
                 let postgres_port = servers[part.server].port();
-                instances.push(Instance::start(part, program, postgres_port, nats.port(), endpoint.as_ref()).await?);
+                // On a cluster an instance is given one node, and learns of the others from it.
+                let nats_port = broker.nodes[instances.len() % broker.nodes.len()].port();
+                instances.push(Instance::start(part, program, postgres_port, nats_port, endpoint.as_ref()).await?);
             }
             endpoints.extend(endpoint);
         }
         let servers = servers.into_iter().map(Mutex::new).collect();
-        Ok(Self { instances, _endpoints: endpoints, databases, servers, nats: Mutex::new(nats) })
+        Ok(Self { instances, _endpoints: endpoints, databases, servers, broker: Mutex::new(broker) })
     }
 
     pub async fn versions(&self) -> Result<String> {
-        let log = self.nats.lock().await.log();
+        let log = self.broker.lock().await.nodes[0].log();
         let nats = log.split_once("Version:").and_then(|(_, rest)| rest.split_whitespace().next()).unwrap_or("unknown");
         let row = self.databases[0].connect().await?.query_one("SHOW server_version", &[]).await?;
         Ok(format!("nats-server {nats}, PostgreSQL {}", row.try_get::<_, &str>(0)?))

@@ -8,11 +8,7 @@ use std::{
 
 use anyhow::Result;
 
-use crate::{
-    database::Database,
-    failover::Forgotten,
-    schedule::{KINDS, Kind},
-};
+use crate::{database::Database, failover::Forgotten, schedule::Kind};
 
 #[derive(Default)]
 pub struct Tally {
@@ -62,9 +58,9 @@ impl fmt::Display for Tally {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (faults, lost, commands) = (self.faults.borrow(), self.lost_effects.borrow(), self.commands.borrow());
         writeln!(out, "{} faults inflicted:", faults.len())?;
-        for (kind, name, _) in KINDS {
-            writeln!(out, "{:>8}  {name}", faults.iter().filter(|&&fault| fault == kind).count())?;
-        }
+        let mut counts = BTreeMap::<_, usize>::new();
+        faults.iter().for_each(|kind| *counts.entry(kind.name()).or_default() += 1);
+        counts.iter().try_for_each(|(name, count)| writeln!(out, "{count:>8}  {name}"))?;
         writeln!(out, "{} failovers:", lost.len())?;
         writeln!(out, "{:>8}  lossy failovers", lost.iter().filter(|&&effects| effects > 0).count())?;
         writeln!(out, "{:>8}  effects forgotten", lost.iter().sum::<usize>())?;

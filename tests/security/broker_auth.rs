@@ -115,6 +115,22 @@ async fn of_several_urls_from_a_file_the_first_may_be_dead() {
     works_and_keeps(&mut world, &["--nats-url", urls.trim()], "s3cret").await;
 }
 
+#[tokio::test]
+async fn a_password_that_is_rotated_in_its_file_is_read_for_the_next_connection() {
+    let (mut world, files) = (guarded("user: app, password: first").await, Files::new());
+    let ((shop, bank), file) = (world.shop_and_bank().await, files.write("password", "first"));
+    let flags = ["--nats-user", "app", "--nats-password-file", &file];
+    let (producer, consumer) = ([&["producer"], &flags[..]].concat(), [&ECHO, &flags[..]].concat());
+    let running = tokio::join!(shop.spawn(&producer), bank.spawn(&consumer));
+    round_trip(&shop, "before").await;
+
+    world.nats.reload("authorization { timeout: 30, user: app, password: second }").await.unwrap();
+    postack_tests::binary::until_logged(&running.0, "uthorization").await;
+    files.write("password", "second");
+
+    round_trip(&shop, "after").await;
+}
+
 fn jwt(issuer: &KeyPair, subject: &KeyPair, mut nats: Value) -> String {
     nats["version"] = 2.into();
     let claims =

@@ -1,6 +1,6 @@
 //! TLS to the broker. A failure is tried on an instance, which would wait for a broker that is merely absent.
 
-use postack_tests::World;
+use postack_tests::prelude::*;
 
 use crate::support::{Authority, Files, broker, failing_instance, provision};
 
@@ -51,4 +51,37 @@ async fn a_file_that_is_missing_or_holds_no_certificate_is_named() {
     for path in [format!("{}/absent.crt", files.folder()), files.write("empty.crt", "no certificate")] {
         refused(&world, &["--nats-ca", &path], &path).await;
     }
+}
+
+#[tokio::test]
+async fn a_broker_that_wants_the_handshake_first_is_reached() {
+    let ours = Authority::new("ours");
+    let world =
+        World::current(&ours.broker_tls("127.0.0.1", false).replace("timeout:", "handshake_first: true, timeout:"))
+            .await;
+    let (shop, url) = (world.party("shop").await, world.nats.url().replace("nats:", "tls:"));
+    let config = shop.config().nats(postack::Nats::new(url).ca_file(&ours.root)).server_timeout(Duration::from_secs(2));
+    shop.produce_with(config).await.1.check().await.unwrap();
+}
+
+#[tokio::test]
+async fn rotated_certificates_are_read_for_the_next_connection() {
+    let (first, second, files) = (Authority::new("first"), Authority::new("second"), Files::new());
+    let rotate = |authority: &Authority| {
+        let (ours, read) = (authority.issue("shop"), |path: &str| std::fs::read_to_string(path).unwrap());
+        let (certificate, key) = (files.write("crt", &read(&ours.certificate)), files.write("key", &read(&ours.key)));
+        (files.write("ca", &read(&authority.root)), certificate, key)
+    };
+    let (mut world, (ca, certificate, key)) =
+        (World::with(broker(&first.broker_tls("127.0.0.1", true)).await), rotate(&first));
+    let (shop, nats) = (world.party("shop").await, postack::Nats::new(world.nats.url()));
+    let (producer, _relay) =
+        shop.produce_with(shop.config().nats(nats.ca_file(ca).client_certificate(certificate, key))).await;
+
+    rotate(&second);
+    world.nats.reconfigure(&second.broker_tls("127.0.0.1", true)).unwrap();
+    world.nats.restart().await.unwrap();
+
+    producer.send(Posting::to("bank")).await.unwrap();
+    shop.until_count("postack.outbox WHERE ack = 'ACKED_POSTING'", 1).await;
 }

@@ -13,12 +13,15 @@ fn password(user: &str) -> String {
     format!("s3cret-of-{user}")
 }
 
-/// The generated configuration and `more`, with the passwords defined at the top instead of in the environment.
-async fn locked(more: &str) -> World {
+/// The generated configuration, with the passwords defined at the top instead of in the environment.
+async fn generated() -> String {
     let generated = postack(&[&["nats-config"], &NAMES[..]].concat()).await.ok();
     let variable = |user: &&str| format!("NATS_PASSWORD_{}: {:?}\n", user.to_uppercase(), password(user));
-    let variables: String = NAMES.iter().chain(&["admin"]).map(variable).collect();
-    World::with(broker(&format!("{variables}{generated}\n{more}")).await)
+    NAMES.iter().chain(&["admin"]).map(variable).chain([generated]).collect()
+}
+
+async fn locked(more: &str) -> World {
+    World::with(broker(&format!("{}\n{more}", generated().await)).await)
 }
 
 async fn provision(world: &World, flags: &[&str]) {
@@ -190,4 +193,43 @@ async fn provision_sets_the_limits_that_are_given_and_keeps_the_others() {
         assert_eq!(info["config"]["allow_direct"], false);
         assert_eq!(info["state"]["consumer_count"], 3);
     }
+}
+
+#[tokio::test]
+async fn a_permission_that_is_mended_by_a_reload_takes_effect_without_a_restart() {
+    for (right, wrong) in [("_INBOX.bank.>", "_INBOX.bnak.>"), ("NEXT.POSTINGS.bank", "NEXT.POSTINGS.bnak")] {
+        let config = generated().await;
+        let mut world = World::with(broker(&config.replace(right, wrong)).await);
+        provision(&world, &[]).await;
+        let (shop, bank) = world.shop_and_bank().await;
+        let (_producer, consumer) = tokio::join!(instance(&shop, &["producer"]), instance(&bank, &ECHO));
+        binary::until_logged(&consumer, "denied a permission").await;
+
+        world.nats.reload(&config).await.unwrap();
+        round_trip(&shop, "mended").await;
+    }
+}
+
+#[tokio::test]
+async fn any_password_and_any_bcrypt_hash_can_be_written_into_the_configuration() {
+    const HASH: &str = "$2b$04$XEjs1wt3dQIyeoojmt3WGuxW74dE4TEE9ku5fAkwTC213gzdIzwzK";
+    let passwords = ["12345678", "true", "1.5k", "a b;#//", "$HOME", "it's \"so\" \\x41", "\u{e9}\t[{"];
+    let users: Vec<_> = passwords.into_iter().chain([HASH]).enumerate().map(|(n, it)| (format!("u{n}"), it)).collect();
+    let generate = |flag: &str| {
+        let mut command = binary::command(&["nats-config", flag]);
+        command.env("NATS_PASSWORD_ADMIN", "admin").args(users.iter().map(|(name, _)| name));
+        command.envs(users.iter().map(|(name, it)| (format!("NATS_PASSWORD_{}", name.to_uppercase()), it)));
+        binary::run(command, b"")
+    };
+    let nats = broker(&generate("--with-passwords").await.ok()).await;
+    for (name, given) in &users {
+        let password = if *given == HASH { "hashed" } else { given };
+        let options = ConnectOptions::with_user_and_password(name.clone(), password.into());
+        options.connect(nats.url()).await.unwrap_or_else(|error| panic!("{given}: {error}"));
+    }
+
+    let without = generate("--users-only").await;
+    assert!(without.err.contains("may misread NATS_PASSWORD_U0"), "{}", without.err);
+    assert_keeps("1.5k", &(without.out + &without.err));
+    postack(&["nats-config", "shop", "--with-passwords"]).await.fails_with("NATS_PASSWORD_ADMIN");
 }

@@ -17,6 +17,12 @@ impl World {
         Self::with(Nats::start().await.expect("start NATS"))
     }
 
+    /// A world with a current nats-server on this configuration, for what 2.9 lacks. `scripts/setup` installs it.
+    pub async fn current(config: &str) -> Self {
+        let program = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/python/bin/nats-server");
+        Self::with(Nats::builder().program(program).config(config).start().await.expect("start a current NATS"))
+    }
+
     /// A world around a broker that the test has set up.
     pub fn with(nats: Nats) -> Self {
         let _ = tracing_subscriber::fmt().with_env_filter(EnvFilter::from_default_env()).with_test_writer().try_init();

@@ -2,13 +2,30 @@
 
 use std::time::Instant;
 
-use async_nats::RequestErrorKind;
+use async_nats::{StatusCode, client::PublishErrorKind};
 use bytes::Bytes;
 use postack_model::{Error, ErrorKind};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::Broker;
+use crate::{Broker, link::Connection};
+
+/// JetStream's error codes.
+pub(crate) mod code {
+    pub(crate) const ACCOUNT_FULL: u32 = 10002;
+    pub(crate) const NO_PLACE: u32 = 10005;
+    pub(crate) const NO_RESOURCES: u32 = 10023;
+    pub(crate) const STORAGE_FULL: u32 = 10047;
+    pub(crate) const TOO_LARGE_FOR_STREAM: u32 = 10054;
+    pub(crate) const NOT_A_CLUSTER: u32 = 10074;
+    pub(crate) const STORE_REFUSED: u32 = 10077;
+    pub(crate) const MAX_BYTES_REQUIRED: u32 = 10113;
+    pub(crate) const STREAM_OFFLINE: u32 = 10118;
+    pub(crate) const DURABLE_OFFLINE: u32 = 10119;
+    pub(crate) const NO_TIER: u32 = 10120;
+    pub(crate) const ACK_PENDING_OVER_LIMIT: u32 = 10121;
+    pub(crate) const MAX_BYTES_OVER_LIMIT: u32 = 10122;
+}
 
 /// Why a request got no good answer.
 #[derive(Debug)]
@@ -32,9 +49,36 @@ pub(crate) struct ApiError {
 }
 
 impl Fault {
+    pub(crate) fn garbled(description: &str) -> Self {
+        Self::Refused(ApiError { description: description.into(), ..ApiError::default() })
+    }
+
     /// Whether the stream or the durable does not exist.
     pub(crate) fn is_not_found(&self) -> bool {
         matches!(self, Self::Refused(error) if error.code == 404)
+    }
+
+    /// Whether a request was denied, as opposed to the inbox for all answers.
+    pub(crate) fn is_denied_request(&self) -> bool {
+        matches!(self, Self::Denied(why) if !why.to_lowercase().contains("for subscription"))
+    }
+
+    /// Whether it may pass by itself, as during an election or while a stream moves.
+    pub(crate) fn is_passing(&self) -> bool {
+        match self {
+            Self::Absent(_) => true,
+            Self::Denied(_) | Self::TooLarge(_) => false,
+            Self::Refused(error) => {
+                matches!(error.code, 429 | 503)
+                    || matches!(error.err_code, code::STREAM_OFFLINE | code::DURABLE_OFFLINE | code::NO_PLACE)
+                    || error.description.contains("in progress")
+            }
+        }
+    }
+
+    /// JetStream's code for it, or 0.
+    pub(crate) fn code(&self) -> u32 {
+        if let Self::Refused(error) = self { error.err_code } else { 0 }
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -45,67 +89,69 @@ impl Fault {
     }
 
     pub(crate) fn into_error(self, to: &str) -> Error {
-        let absent = matches!(self, Self::Absent(_) | Self::Refused(ApiError { code: 503, .. }));
-        Error::new(
-            if absent { ErrorKind::Unavailable } else { ErrorKind::Broker },
-            format!("cannot {to}: {}", self.text()),
-        )
+        let kind = if self.is_passing() { ErrorKind::Unavailable } else { ErrorKind::Broker };
+        Error::new(kind, format!("cannot {to}: {}", self.text()))
+    }
+
+    /// The same for what only an administrator may be allowed to do. `flags` are those that `provision` needs.
+    pub(crate) fn into_advice(self, to: &str, flags: &str) -> Error {
+        match self {
+            Self::Denied(_) => self.into_error(&format!("{to}; an administrator must run `postack provision`{flags}")),
+            _ => self.into_error(to),
+        }
     }
 }
 
 impl Broker {
-    /// Calls `$JS.API.<endpoint>`.
+    /// Calls `$JS.API.<endpoint>`, in our domain.
     pub(crate) async fn call(&self, endpoint: &str, request: Option<Value>) -> Result<Value, Fault> {
-        let body = request.map(|request| request.to_string()).unwrap_or_default();
-        self.request(format!("$JS.API.{endpoint}"), body.into()).await
+        let (connection, body) = (self.connection()?, request.map(|request| request.to_string()).unwrap_or_default());
+        let answer = self.request(&connection, format!("{}.{endpoint}", connection.api_prefix), body.into()).await?;
+        if endpoint.starts_with("STREAM.INFO.") {
+            connection.replies.set_domain(answer["domain"].as_str().unwrap_or_default());
+        }
+        Ok(answer)
     }
 
-    pub(crate) async fn request(&self, subject: String, body: Bytes) -> Result<Value, Fault> {
-        self.check_link().map_err(|error| Fault::Absent(error.to_string()))?;
-        let sent = Instant::now();
+    pub(crate) fn connection(&self) -> Result<std::sync::Arc<Connection>, Fault> {
+        self.link.connection().map_err(|error| Fault::Absent(error.to_string()))
+    }
+
+    pub(crate) async fn request(&self, connection: &Connection, subject: String, body: Bytes) -> Result<Value, Fault> {
+        let (sent, mut awaited) = (Instant::now(), connection.replies.expect());
+        let exchange = async {
+            let published = connection.client.publish_with_reply(subject.clone(), awaited.subject.clone(), body).await;
+            published.map_err(|error| match error.kind() {
+                PublishErrorKind::MaxPayloadExceeded => Fault::TooLarge(error.to_string()),
+                _ => Fault::Absent(error.to_string()),
+            })?;
+            (&mut awaited.reply).await.map_err(|_| Fault::Absent("the link to the broker is down".into()))
+        };
         let answer = tokio::select! {
-            answer = self.client.request(subject.clone(), body) => answer,
-            denial = self.denial(&subject, sent) => return Err(Fault::Denied(denial)),
+            answer = exchange => answer?,
+            denial = connection.denial(&subject, sent) => return Err(Fault::Denied(denial)),
             () = tokio::time::sleep(self.patience) => {
                 return Err(Fault::Absent(format!("no answer from the broker in {:?}", self.patience)));
             }
         };
-        let answer = answer.map_err(|error| match error.kind() {
-            RequestErrorKind::MaxPayloadExceeded => Fault::TooLarge(error.to_string()),
-            RequestErrorKind::NoResponders => {
-                Fault::Absent(format!("nothing answers on {subject}: JetStream is off, or the stream is missing"))
-            }
-            _ => Fault::Absent(error.to_string()),
-        })?;
-        let garbled = |error| {
-            Fault::Refused(ApiError {
-                description: format!("the answer is not JetStream's: {error}"),
-                ..ApiError::default()
-            })
-        };
+        if answer.status == Some(StatusCode::NO_RESPONDERS) {
+            let causes = match subject.starts_with("$JS.") {
+                true => "JetStream is off or starting, or it is in another domain (--nats-domain)",
+                false => "JetStream is off, or the stream is missing",
+            };
+            return Err(Fault::Absent(format!("nothing answers on {subject}: {causes}")));
+        }
+        let garbled = |error| Fault::garbled(&format!("the answer is not JetStream's: {error}"));
         let answer: Value = serde_json::from_slice(&answer.payload).map_err(garbled)?;
         match answer.get("error") {
             Some(error) => Err(Fault::Refused(ApiError::deserialize(error).map_err(garbled)?)),
             None => Ok(answer),
         }
     }
+}
 
-    /// Resolves when the server denies, after `since`, a publish to `subject`; or has
-    /// denied us the inbox on which every answer comes.
-    pub(crate) async fn denial(&self, subject: &str, since: Instant) -> String {
-        let mut denials = self.shared.denials.subscribe();
-        loop {
-            let quoted = || format!("\"{}\"", subject.to_lowercase());
-            let found = denials.borrow_and_update().iter().find_map(|denial| {
-                let text = denial.text.to_lowercase();
-                let ours = text.contains("for subscription") || (denial.at >= since && text.contains(&quoted()));
-                ours.then(|| format!("the broker denied a permission: {}", denial.text))
-            });
-            match found {
-                Some(text) => return text,
-                None if denials.changed().await.is_err() => return std::future::pending().await,
-                None => {}
-            }
-        }
-    }
+/// What to ask for after `asked` was refused: the number with which the refusal ends, or else half as much.
+pub(crate) fn lower_limit(refusal: &str, asked: u64) -> u64 {
+    let named = refusal.rsplit(' ').next().and_then(|number| number.parse().ok());
+    named.filter(|limit| (1..asked).contains(limit)).unwrap_or(asked / 2).max(1)
 }

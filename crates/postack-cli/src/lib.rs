@@ -12,7 +12,7 @@ mod settings;
 mod signals;
 mod text_file;
 
-use std::process::ExitCode;
+use std::{process::ExitCode, sync::Arc};
 
 /// Envelopes are many small allocations, made on one thread and freed on another.
 #[global_allocator]
@@ -24,10 +24,10 @@ pub fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return output::complain(&error, ExitCode::from(2)),
     };
-    #[allow(deprecated, reason = "ring is the one TLS back end of this program")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
     let is_json = matches!(cli.common.log_format, settings::LogFormat::Json);
     let run = || {
+        // The HTTP client takes its cryptography from the default of the process.
+        let _ = Arc::unwrap_or_clone(postack::internal::tls_provider()?).install_default();
         let _logging = logging::start(&cli.common)?;
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
         let outcome = runtime.block_on(commands::run(cli));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use postack_engine::{Context, Loop, Round, Wake};
-use postack_model::{Result, wire};
+use postack_model::{Kind, Result, wire};
 
 pub(crate) fn start(context: &Arc<Context>) {
     context.intake.run(Steward(context.clone()), &Wake::default(), context.terms().lease);
@@ -20,7 +20,11 @@ impl Loop for Steward {
     }
 
     async fn round(&mut self) -> Result<Round> {
-        self.0.store.set_max_answer(wire::largest_payload(self.0.broker.max_message())).await?;
+        let Context { broker, .. } = &*self.0;
+        let limit = broker.size_limit_under(Kind::Result, wire::room_for(self.0.store.max_payload())).await;
+        if let Some(limit) = limit.or(broker.size_limit(Kind::Result)) {
+            self.0.store.set_max_answer(wire::largest_payload(limit)).await?;
+        }
         self.0.store.forget_renewals().await?;
         Ok(Round::Done)
     }

@@ -1,8 +1,8 @@
 //! Settings.
 
-use std::{fmt, io, path::PathBuf, time::Duration};
+use std::{fmt, io, path::PathBuf, sync::Arc, time::Duration};
 
-use postack_broker::{BrokerOptions, Provision};
+use postack_broker::{BrokerOptions, BrokerSource, Provision};
 use postack_model::{Error, ErrorKind, Result, Secret, decide::Policy, limits};
 use postack_store::StoreOptions;
 
@@ -16,7 +16,7 @@ pub struct Config {
     schema: String,
     migrate: bool,
     max_payload: Option<usize>,
-    pub(crate) nats: Nats,
+    pub(crate) nats: BrokerSource,
     pub(crate) streams: Provision,
     pub(crate) start_timeout: Duration,
     pub(crate) server_timeout: Duration,
@@ -63,7 +63,7 @@ impl Config {
             schema: "postack".into(),
             migrate: false,
             max_payload: None,
-            nats: Nats::default(),
+            nats: Nats::default().into_source(),
             streams: Provision::default(),
             start_timeout: Duration::from_secs(60),
             server_timeout: Duration::from_secs(10),
@@ -84,7 +84,13 @@ impl Config {
 
     /// The broker. Only instances need it: posting and looking take the database alone.
     pub fn nats(self, nats: impl Into<Nats>) -> Self {
-        Self { nats: nats.into(), ..self }
+        Self { nats: nats.into().into_source(), ..self }
+    }
+
+    /// Asks `read` for the broker and its credentials before each new connection. Use it for a password or a token that
+    /// is rotated; files are read again in any case. It is called on the runtime, so it must be quick.
+    pub fn nats_from(self, read: impl Fn() -> io::Result<Nats> + Send + Sync + 'static) -> Self {
+        Self { nats: Arc::new(move || read().map(|nats| nats.0)), ..self }
     }
 
     /// Asks `read` for the database's URL before each new connection, in place of the one given at first. Use it for a
@@ -119,7 +125,7 @@ impl Config {
         /// Whether to create or upgrade the schema on connecting. Default: yes with [`new`](Self::new), no with
         /// [`existing`](Self::existing).
         migrate: bool;
-        /// The size of the streams, if an instance finds them missing.
+        /// The size of the streams, if an instance finds them missing and has never seen them.
         streams: Provision;
         /// How long connecting waits for a database that is not up. A broker is waited for without end. Default: 60 s.
         start_timeout: Duration;
@@ -207,6 +213,11 @@ impl Nats {
         Self(BrokerOptions { urls: urls.into(), ..BrokerOptions::default() })
     }
 
+    /// The JetStream domain that holds the streams. Set it when you connect through a leaf node.
+    pub fn domain(self, name: impl Into<String>) -> Self {
+        Self(BrokerOptions { domain: Some(name.into()), ..self.0 })
+    }
+
     /// Signs in with a user name and its password.
     pub fn user(self, name: impl Into<String>, password: impl Into<String>) -> Self {
         Self(BrokerOptions { user: Some((name.into(), password.into())), ..self.0 })
@@ -238,7 +249,8 @@ impl Nats {
     }
 
     /// Creates or updates both streams, and gives each participant its two durables. Instances create what is missing
-    /// themselves, unless their broker user may not: this is for the administrator's. Each call to the broker may take 10 s.
+    /// themselves, unless their broker user may not: this is for the administrator's. It never changes another
+    /// application's stream. On a cluster it waits, for up to a minute each, until they have the replicas asked for.
     pub async fn provision(&self, participants: &[postack_model::Participant], streams: &Provision) -> Result<()> {
         self.as_administrator().await?.provision(participants, streams).await
     }
@@ -250,7 +262,17 @@ impl Nats {
     }
 
     async fn as_administrator(&self) -> Result<postack_broker::Broker> {
-        postack_broker::Broker::connect(&self.0, "provision".parse()?, Duration::from_secs(10), false).await
+        postack_broker::Broker::connect(
+            self.clone().into_source(),
+            "provision".parse()?,
+            Duration::from_secs(10),
+            false,
+        )
+        .await
+    }
+
+    fn into_source(self) -> BrokerSource {
+        Arc::new(move || Ok(self.0.clone()))
     }
 }
 

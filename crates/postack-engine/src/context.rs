@@ -104,12 +104,12 @@ impl Context {
     /// Connects to the broker. No loop runs yet.
     pub async fn new(node: Node, side: Side) -> Result<Arc<Self>> {
         let (me, config) = (node.store.me().clone(), &node.config);
+        let broker = Broker::connect(config.nats.clone(), me.clone(), config.server_timeout / 2, true).await?;
         if !node.store.has_fsync() {
             tracing::warn!(
                 "the database runs with fsync = off: a power cut can lose postings, verdicts and their effects"
             );
         }
-        let broker = Broker::connect(&config.nats.0, me.clone(), config.server_timeout / 2, true).await?;
         let id = format!("{:08x}", fastrand::u32(..));
         let (abort, stats) = (CancellationToken::new(), Arc::new(Stats::default()));
         let troubles = Troubles::new(config.server_timeout);

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use postack_broker::Caretaker;
+use postack_broker::StreamCheck;
 use postack_model::{Kind, Result};
 use postack_store::operator::Filter;
 
@@ -20,9 +20,7 @@ pub(crate) fn start(context: &Arc<Context>, desk: Arc<Desk>) {
     let watchman = Watchman { context: context.clone(), in_touch: None };
     context.keepers.run(watchman, &context.dead_letters, SECOND.min(config.lease / 2));
 
-    let limits = config.streams.clone().ack_wait(config.lease);
-    let caretaker = Caretaker::new(context.broker.clone(), Kind::read_by(context.side), limits);
-    context.intake.run(BrokerCheck { context: context.clone(), caretaker }, &context.broker_suspect, SECOND);
+    context.intake.run(BrokerCheck { context: context.clone(), check: None }, &context.broker_suspect, SECOND);
 
     if let Some(age) = config.retention {
         context.intake.run(
@@ -92,7 +90,8 @@ impl Loop for Watchman {
 /// Mends the streams and our durable, and notices when they have lost data.
 struct BrokerCheck {
     context: Arc<Context>,
-    caretaker: Caretaker,
+    /// The check, once the database has said what it remembers; and what that is.
+    check: Option<(StreamCheck, String)>,
 }
 
 impl Loop for BrokerCheck {
@@ -100,8 +99,22 @@ impl Loop for BrokerCheck {
 
     /// The check holds nothing, so shutdown need not wait for it.
     async fn ready(&mut self) -> Result<()> {
-        let checked = self.caretaker.check(|loss| self.context.report_loss(loss)).await;
-        self.context.broker_ready.send_replace(checked.is_ok());
+        let context = &self.context;
+        let (check, stored) = match &mut self.check {
+            Some(check) => check,
+            None => {
+                let (stored, config) = (context.store.remembered_streams(context.side).await?, &context.config);
+                let (reads, asked) = (Kind::read_by(context.side), config.streams.clone().ack_wait(config.lease));
+                self.check.insert((StreamCheck::new(context.broker.clone(), reads, asked, &stored), stored))
+            }
+        };
+        let checked = check.run(|loss| context.report_loss(loss)).await;
+        context.broker_ready.send_replace(checked.is_ok());
+        let seen = check.remembered();
+        if checked.is_ok() && seen != *stored {
+            context.store.remember_streams(context.side, &seen).await?;
+            *stored = seen;
+        }
         checked
     }
 

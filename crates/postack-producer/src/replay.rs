@@ -68,11 +68,14 @@ impl Replay {
         let look = self.context.broker.look_at_sent(Kind::Posting, peer).await?;
         let left =
             Watermark { position: look.as_ref().map_or(0, |look| look.view.left_up_to()), passed_at: state.passed_at };
+        // Positions from a stream that is gone can lie beyond the end of its successor.
+        let holds_nothing = look.as_ref().is_some_and(|look| !look.view.holds_subject);
+        let left_for_sweeps = if holds_nothing { Watermark { position: u64::MAX, ..left } } else { left };
         if let Some(loss) = look.and_then(|look| look.loss) {
             self.context.report_loss(loss);
         }
         for sweep in self.sweeps.iter().filter(|sweep| !sweep.done.contains(peer)) {
-            self.sweep(peer, sweep.occasion, left).await?;
+            self.sweep(peer, sweep.occasion, left_for_sweeps).await?;
         }
         for sweep in &mut self.sweeps {
             sweep.done.insert(peer.clone());

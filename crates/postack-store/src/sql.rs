@@ -93,6 +93,7 @@ const BY_SIDE: &[(&str, &str, &str)] = &[
     ("{deadline}", "NULL::TIMESTAMPTZ", "m.deadline"),
     ("{began_outside}", "false", "m.began_outside"),
     ("{turn}", "m.turn", "NULL::TEXT"),
+    ("{streams}", "producer_streams", "consumer_streams"),
 ];
 
 /// Phrases that several statements share. One may use those after it.

@@ -148,7 +148,7 @@ impl Process {
         }
     }
 
-    fn signal(&self, signal: Signal) -> Result<()> {
+    pub(crate) fn signal(&self, signal: Signal) -> Result<()> {
         let sent = match self.status {
             Some(status) => Err(Error::other(format!("it has exited ({status})"))),
             None => kill(Pid::from_raw(self.id().cast_signed()), signal).map_err(Error::from),

@@ -73,6 +73,10 @@ impl<R: Recipe> Server<R> {
         process.stop_with(signal).await.map(drop)
     }
 
+    pub(crate) fn signal(&self, signal: Signal) -> Result<()> {
+        self.process.iter().try_for_each(|process| process.signal(signal))
+    }
+
     /// Hands over the process, if it is running.
     pub(crate) fn take_process(&mut self) -> Option<Process> {
         self.process.take().and_then(|mut process| process.is_running().then_some(process))

@@ -39,6 +39,20 @@
 //! # }
 //! ```
 //!
+//! # TLS
+//!
+//! postack uses rustls, with the provider that your program has installed as its default. If there is none, it uses that
+//! of its feature `ring`, which is on by default, or of its feature `aws-lc-rs`.
+//!
+//! rustls's own default is `aws-lc-rs`, and in a program that has both, your own `ClientConfig::builder()` panics unless
+//! a default is installed. So if you use rustls with its default features, depend on postack like this:
+//!
+//! ```toml
+//! postack = { version = "0.1", default-features = false, features = ["aws-lc-rs"] }
+//! ```
+//!
+//! # Versions
+//!
 //! What these pages show is kept in every later version. Items that are hidden from them serve postack's own crates,
 //! and may change at any time.
 
@@ -73,4 +87,5 @@ pub mod internal {
     pub use postack_engine::describe;
     pub use postack_model::{limits, text};
     pub use postack_store::connect;
+    pub use postack_tls::provider as tls_provider;
 }

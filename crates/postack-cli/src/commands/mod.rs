@@ -2,13 +2,14 @@
 
 pub(crate) mod act;
 mod bench;
-mod broker_setup;
 mod dev;
 mod instance;
 pub(crate) mod issues;
 mod lines;
 pub(crate) mod list;
+mod nats_config;
 mod post;
+mod provision;
 mod prune;
 pub(crate) mod selection;
 pub(crate) mod show;
@@ -92,9 +93,9 @@ Settled postings are replayed only if named: by id, by --since, or by --status o
     /// Measure the whole round trip on this machine
     Bench(bench::Bench),
     /// Create the broker's streams and durables, as its administrator
-    Provision(broker_setup::ProvisionCommand),
+    Provision(provision::ProvisionCommand),
     /// Write a broker configuration with one least-privilege user per participant
-    NatsConfig(broker_setup::NatsConfig),
+    NatsConfig(nats_config::NatsConfig),
     /// Print a completion script
     #[command(after_help = "Example:\n  source <(postack completions bash)")]
     Completions {

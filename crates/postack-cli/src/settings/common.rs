@@ -12,7 +12,7 @@ use postack::{Admin, Config, Nats, Participant};
 
 use super::values::{self, secret};
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Common settings")]
 pub(crate) struct Common {
     /// A TOML file of settings, with the flags' names as keys
@@ -30,6 +30,9 @@ pub(crate) struct Common {
     /// The broker: nats://HOST:PORT, or several with commas between
     #[arg(long, global = true, env = "POSTACK_NATS_URL", value_name = "URL")]
     nats_url: Option<String>,
+    /// The JetStream domain that holds the streams, when the broker's URL is a leaf node's
+    #[arg(long, global = true, env = "POSTACK_NATS_DOMAIN", value_name = "NAME", hide_short_help = true)]
+    pub(crate) nats_domain: Option<String>,
     /// Print data as JSON
     #[arg(long, global = true, env = "POSTACK_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     pub(crate) json: bool,
@@ -57,7 +60,7 @@ pub(crate) struct Common {
     secrets: Secrets,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Credentials")]
 struct Secrets {
     /// A file that holds the database's URL
@@ -149,6 +152,17 @@ impl Common {
         Ok(Admin::connect(self.config()?.migrate(false)).await?)
     }
 
+    /// `config` with the broker. Its secret files are read again for each connection, unless one is a pipe.
+    pub(crate) fn with_nats(&self, config: Config) -> Result<Config> {
+        let (first, given) = (self.nats()?, &self.secrets);
+        let files = [&given.nats_url_file, &given.nats_password_file, &given.nats_token_file, &given.nats_nkey_file];
+        if !files.into_iter().flatten().all(|path| path.is_file()) {
+            return Ok(config.nats(first));
+        }
+        let settings = self.clone();
+        Ok(config.nats_from(move || settings.nats().map_err(|error| io::Error::other(format!("{error:#}")))))
+    }
+
     pub(crate) fn nats(&self) -> Result<Nats> {
         self.nats_if_set()?.context("no broker is set: give --nats-url or POSTACK_NATS_URL")
     }
@@ -158,7 +172,7 @@ impl Common {
         let Some(url) = secret("nats-url", self.nats_url.as_ref(), given.nats_url_file.as_deref())? else {
             return Ok(None);
         };
-        let mut nats = Nats::new(url);
+        let mut nats = self.nats_domain.iter().filter(|name| !name.is_empty()).fold(Nats::new(url), Nats::domain);
         let password = secret("nats-password", given.nats_password.as_ref(), given.nats_password_file.as_deref())?;
         nats = match (given.nats_user.clone(), password) {
             (None, None) => nats,

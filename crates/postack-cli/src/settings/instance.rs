@@ -54,7 +54,7 @@ pub(crate) struct InstanceSettings {
 
 impl InstanceSettings {
     pub(crate) fn config(&self, common: &Common) -> Result<Config> {
-        let mut config = common.config()?.nats(common.nats()?).start_timeout(Duration::MAX);
+        let mut config = common.with_nats(common.config()?)?.start_timeout(Duration::MAX);
         macro_rules! pass_on {
             ($($setting:ident),*) => {$(
                 if let Some(value) = self.$setting {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use postack_model::{
-    Reason, Result, Side, Verdict,
+    Kind, Reason, Result, Side, Verdict,
     decide::{AfterFailure, BeforeAttempt},
     wire,
 };
@@ -97,11 +97,15 @@ impl Desk {
         }
     }
 
-    /// Refuses an answer that could be stored but never published.
-    pub(super) fn check_size(&self, verdict: &Verdict) -> Result<(), HandlerError> {
-        let limit = self.context.store.max_payload().min(wire::largest_payload(self.context.broker.max_message()));
-        match verdict.payload().len() {
-            size if size > limit => Err(HandlerError::new(format!(
+    /// Refuses an answer that could be stored but never published. While the broker is away, only our own limit holds.
+    pub(super) async fn check_size(&self, verdict: &Verdict) -> Result<(), HandlerError> {
+        let size = verdict.payload().len();
+        let of_broker = match self.context.side {
+            Side::Inbox if size > 0 => self.context.broker.size_limit_under(Kind::Result, wire::room_for(size)).await,
+            _ => None,
+        };
+        match self.context.store.max_payload().min(of_broker.map_or(usize::MAX, wire::largest_payload)) {
+            limit if size > limit => Err(HandlerError::new(format!(
                 "the answer is too large to publish: it has {size} bytes, and the limit is {limit}"
             ))),
             _ => Ok(()),

@@ -126,7 +126,11 @@ impl Worker {
         }
         let outcome = self.guarded(async { handler(job.message.clone()).await }).await;
         desk.note_pace(1, began.elapsed());
-        match outcome.and_then(|verdict| desk.check_size(&verdict).map(|()| verdict).map_err(Setback::Failed)) {
+        let outcome = match outcome {
+            Ok(verdict) => desk.check_size(&verdict).await.map(|()| verdict).map_err(Setback::Failed),
+            setback => setback,
+        };
+        match outcome {
             Ok(verdict) => {
                 let attempts = job.message.attempt();
                 desk.finish(job, verdict, attempts, None).await;
@@ -229,7 +233,9 @@ impl Worker {
             let text = format!("the handler returned {} outcomes for {} messages", verdicts.len(), messages.len());
             return Err(Setback::Failed(HandlerError::new(text)));
         }
-        verdicts.iter().try_for_each(|verdict| desk.check_size(verdict)).map_err(Setback::Failed)?;
+        for verdict in &verdicts {
+            desk.check_size(verdict).await.map_err(Setback::Failed)?;
+        }
 
         let done: Vec<_> = messages
             .iter()

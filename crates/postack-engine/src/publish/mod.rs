@@ -52,8 +52,6 @@ pub(crate) struct Outgoing {
 }
 
 impl Publisher {
-    /// Large enough to make the broker's cost per message vanish, small enough for instances to share the frames.
-    const FRAME_BYTES: usize = 256 << 10;
     const HANDED_BYTES: usize = 16 << 20;
     const UNMARKED_ACKS: usize = 16_000;
 
@@ -160,7 +158,7 @@ impl Publisher {
     /// Publishes envelopes that are sorted by peer, and returns each one's position or refusal.
     async fn send(&self, envelopes: &[&Envelope]) -> Vec<Result<u64, NotTaken>> {
         let (side, broker) = (self.context.side, &self.context.broker);
-        let size = Self::FRAME_BYTES.min(broker.max_message());
+        let size = broker.frame_size(Kind::sent_by(side));
         let groups = envelopes.chunk_by(|a, b| a.peer(side) == b.peer(side));
         let frames = groups.flat_map(|group| {
             wire::frames(group.iter().copied(), size)

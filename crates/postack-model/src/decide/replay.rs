@@ -5,8 +5,14 @@ use crate::Timestamp;
 /// What the broker says of a stream, and of one subject in it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct StreamView {
-    /// Differs between two lives of the stream.
+    /// Differs between two lives of the stream, if postack created it.
+    pub mark: Option<String>,
+    /// Differs between two lives of the stream. On some servers it also changes with a restart.
     pub created: String,
+    /// When its oldest message came, unless it is empty.
+    pub oldest: Option<Timestamp>,
+    /// Whether that was before `created`.
+    pub holds_older: bool,
     /// The position of its oldest message.
     pub first: u64,
     /// The position of the last message that it took.
@@ -109,7 +115,7 @@ impl StreamView {
 
 /// Compares two looks at a stream, between which we `published`.
 pub fn loss(before: &StreamView, published: Published, now: &StreamView) -> Option<Loss> {
-    if now.created != before.created {
+    if is_new_stream(before, now) {
         return Some(Loss::Wiped);
     }
     if now.last < before.last.max(published.highest) {
@@ -120,6 +126,21 @@ pub fn loss(before: &StreamView, published: Published, now: &StreamView) -> Opti
     let (old, new) = (before.durable.as_ref()?, now.durable.as_ref()?);
     let comparable = old.created == new.created || old.created.is_empty();
     (comparable && supply(new) < supply(old) + published.messages).then_some(Loss::Purged)
+}
+
+/// Without marks to go by, another `created` means a new stream unless something shows that the old one lives on.
+fn is_new_stream(before: &StreamView, now: &StreamView) -> bool {
+    match (&before.mark, &now.mark) {
+        (Some(old), Some(new)) => old != new,
+        _ if now.created == before.created => false,
+        (None, None) => {
+            let durable = |view: &StreamView| view.durable.clone().map(|it| it.created).filter(|it| !it.is_empty());
+            let has_same_durable = durable(before).is_some() && durable(before) == durable(now);
+            let has_same_messages = now.holds_older || now.oldest.is_none() || now.oldest == before.oldest;
+            !(has_same_durable || (now.last >= before.last.max(1) && has_same_messages))
+        }
+        _ => true,
+    }
 }
 
 /// Whether to publish again a pending posting whose latest copy is `copy`.
@@ -167,7 +188,21 @@ mod tests {
         assert_eq!(loss(&before, two, &view(12, 12, 0)), None);
         assert_eq!(loss(&before, two, &view(12, 10, 0)), Some(Loss::Purged));
         assert_eq!(loss(&before, two, &view(11, 4, 7)), Some(Loss::RolledBack));
-        assert_eq!(loss(&before, two, &StreamView { created: "later".into(), ..before.clone() }), Some(Loss::Wiped));
+        assert_eq!(loss(&before, two, &StreamView { created: "later".into(), ..view(0, 0, 0) }), Some(Loss::Wiped));
+    }
+
+    #[test]
+    fn another_time_of_creation_is_no_loss_if_the_stream_shows_that_it_is_the_same() {
+        let before = StreamView { created: "monday".into(), oldest: Some(at(1)), ..view(10, 4, 6) };
+        let restarted = StreamView { created: "tuesday".into(), ..before.clone() };
+        let refilled = StreamView { oldest: Some(at(2)), ..restarted.clone() };
+        let marked = |mark: &str, view: &StreamView| StreamView { mark: Some(mark.into()), ..view.clone() };
+        let lost = |before: &StreamView, now: &StreamView| loss(before, Published::default(), now);
+        assert_eq!(lost(&before, &restarted), None);
+        assert_eq!(lost(&before, &refilled), Some(Loss::Wiped));
+        assert_eq!(lost(&before, &StreamView { holds_older: true, ..refilled.clone() }), None);
+        assert_eq!(lost(&marked("a", &before), &marked("a", &refilled)), None);
+        assert_eq!(lost(&marked("a", &before), &marked("b", &before)), Some(Loss::Wiped));
     }
 
     #[test]

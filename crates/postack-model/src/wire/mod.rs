@@ -5,7 +5,7 @@ mod scan;
 mod write;
 
 pub use read::read;
-pub use write::{Frame, as_json, frames, largest_payload, write};
+pub use write::{Frame, as_json, frames, largest_payload, room_for, write};
 
 /// The only `v` there is.
 const VERSION: u64 = 1;

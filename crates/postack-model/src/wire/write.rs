@@ -59,6 +59,12 @@ pub fn largest_payload(size: usize) -> usize {
     (size - limits::ENVELOPE_OVERHEAD.min(size / 4)) / 4 * 3
 }
 
+/// The size of the smallest broker message that is sure to fit a payload of `size` bytes.
+pub fn room_for(size: usize) -> usize {
+    let encoded = size.div_ceil(3) * 4;
+    encoded + limits::ENVELOPE_OVERHEAD.min(encoded.div_ceil(3))
+}
+
 #[derive(Serialize)]
 struct Wire<'a> {
     v: u64,

@@ -4,8 +4,8 @@ use std::io::Result;
 use std::path::PathBuf;
 use std::process::Command;
 
-use super::Nats;
 use super::config::without_store_dir;
+use super::{Nats, cluster};
 use crate::account::Account;
 use crate::folder::Folder;
 use crate::locate;
@@ -18,6 +18,8 @@ use crate::server::{Recipe, Server};
 #[must_use]
 pub struct NatsBuilder {
     config: String,
+    name: Option<String>,
+    program: Option<PathBuf>,
 }
 
 impl NatsBuilder {
@@ -34,13 +36,28 @@ impl NatsBuilder {
         self.start_node(0, None).await
     }
 
+    /// Starts a JetStream cluster of two or more such servers, named `n0`, `n1` and so on, and waits until they all know
+    /// their meta leader.
+    pub async fn cluster(self, size: usize) -> Result<Vec<Nats>> {
+        cluster::start(size, self).await
+    }
+
+    /// Runs this program, and not the `nats-server` that is installed.
+    pub fn program(self, path: impl Into<PathBuf>) -> Self {
+        Self { program: Some(path.into()), ..self }
+    }
+
+    /// Names the server, as each of those that are joined by leaf nodes must be.
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+
     pub(super) async fn start_node(self, index: usize, route_port: Option<Port>) -> Result<Nats> {
-        let program = locate::server("nats-server", "POSTACK_TEST_NATS_SERVER")?;
+        let program = self.program.map_or_else(|| locate::server("nats-server", "POSTACK_TEST_NATS_SERVER"), Ok)?;
         let folder = Folder::create("nats", Account::Current, "")?;
-        let name = format!("n{index}");
-        // Some versions refuse a file with no settings.
-        folder.write(CONFIG, format!("server_name: {name}\n{}", without_store_dir(&self.config)).as_bytes())?;
+        let name = self.name.unwrap_or_else(|| format!("n{index}"));
         let node = Node { program, name, store_dir: folder.path().join("store"), _route_port: route_port };
+        node.configure(&folder, &self.config)?;
         Ok(Nats { server: Server::start(node, folder).await? })
     }
 }
@@ -56,11 +73,18 @@ pub(super) struct Node {
     _route_port: Option<Port>,
 }
 
+impl Node {
+    pub(super) fn configure(&self, folder: &Folder, config: &str) -> Result<()> {
+        // These are not flags, because a reload would then turn JetStream off. A later `jetstream` block overrides ours.
+        let ours = format!("server_name: {}\njetstream: enabled\nstore_dir: {:?}\n", self.name, self.store_dir);
+        folder.write(CONFIG, (ours + &without_store_dir(config)).as_bytes()).map(drop)
+    }
+}
+
 impl Recipe for Node {
     fn command(&self, folder: &Folder, port: u16) -> Result<Command> {
         let mut command = folder.command(&self.program);
         command.args(["--config", CONFIG, "--name", &self.name, "--addr", "127.0.0.1", "--port", &port.to_string()]);
-        command.args(["--jetstream", "--store_dir"]).arg(&self.store_dir);
         command.arg("--ports_file_dir").arg(folder.path());
         Ok(command)
     }

@@ -2,12 +2,12 @@
 
 use std::io::{Error, ErrorKind, Result};
 
-use super::Nats;
+use super::{Nats, NatsBuilder};
 use crate::port::Port;
 use crate::server::START_LIMIT;
 use crate::wait::until;
 
-pub(super) async fn start(size: usize) -> Result<Vec<Nats>> {
+pub(super) async fn start(size: usize, each: NatsBuilder) -> Result<Vec<Nats>> {
     if size < 2 {
         let text = format!("a NATS cluster needs at least 2 servers, not {size}: use Nats::start for one");
         return Err(Error::new(ErrorKind::InvalidInput, text));
@@ -20,7 +20,7 @@ pub(super) async fn start(size: usize) -> Result<Vec<Nats>> {
     for (index, port) in ports.into_iter().enumerate() {
         let config =
             format!("cluster {{ name: testkit, listen: \"127.0.0.1:{}\", routes: [{routes}] }}", port.number());
-        nodes.push(Nats::builder().config(config).start_node(index, Some(port)).await?);
+        nodes.push(each.clone().config(config).start_node(index, Some(port)).await?);
     }
     for node in &nodes {
         if !until(START_LIMIT, || knows_leader(&node.log())).await {

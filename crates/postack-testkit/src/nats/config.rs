@@ -2,7 +2,7 @@
 
 const KEY: &str = "store_dir";
 
-/// Removes every `store_dir` entry. Other flags override the file, but the server rejects this one as a duplicate.
+/// Removes every `store_dir` entry. The server rejects a second one as a duplicate.
 pub(super) fn without_store_dir(config: &str) -> String {
     let mut kept = String::new();
     let mut rest = config;

@@ -4,7 +4,7 @@ mod builder;
 mod cluster;
 mod config;
 
-use std::io::{ErrorKind, Result};
+use std::io::{Error, ErrorKind, Result};
 use std::path::Path;
 
 use nix::sys::signal::Signal;
@@ -12,7 +12,8 @@ use nix::sys::signal::Signal;
 pub use self::builder::NatsBuilder;
 use self::builder::Node;
 use crate::error::Context;
-use crate::server::Server;
+use crate::server::{START_LIMIT, Server};
+use crate::wait::until;
 
 /// A NATS server with JetStream and an empty store.
 ///
@@ -36,7 +37,7 @@ impl Nats {
     /// Starts a JetStream cluster of two or more servers, named `n0`, `n1` and so on, and waits until they all know
     /// their meta leader.
     pub async fn cluster(size: usize) -> Result<Vec<Self>> {
-        cluster::start(size).await
+        Self::builder().cluster(size).await
     }
 
     /// The server's name, as JetStream reports it for a stream's leader. A lone server is `n0`.
@@ -74,6 +75,23 @@ impl Nats {
     pub async fn restart(&mut self) -> Result<()> {
         self.stop().await?;
         self.server.launch().await
+    }
+
+    /// Replaces the configuration of a lone server, for its next start.
+    pub fn reconfigure(&self, config: &str) -> Result<()> {
+        self.server.recipe().configure(self.server.folder(), config)
+    }
+
+    /// Replaces the configuration of a lone server, and waits until the server has reloaded it.
+    pub async fn reload(&mut self, config: &str) -> Result<()> {
+        let reloads = |log: String| log.matches("Reloaded server configuration").count();
+        let before = reloads(self.log());
+        self.reconfigure(config)?;
+        self.server.signal(Signal::SIGHUP)?;
+        if until(START_LIMIT, || reloads(self.log()) > before).await {
+            return Ok(());
+        }
+        Err(Error::other(format!("the NATS server did not reload; its log ends:\n{}", self.server.log_tail())))
     }
 
     /// Kills the server, deletes its store and starts it again on the same port.

@@ -7,7 +7,7 @@ mod version_1;
 use std::sync::Arc;
 
 use rustls::{
-    ClientConfig, SupportedProtocolVersion, crypto,
+    ClientConfig, SupportedProtocolVersion,
     sign::SingleCertAndKey,
     version::{TLS12, TLS13},
 };
@@ -39,8 +39,7 @@ impl Tls {
         let is_used = has_tcp_host && mode != Mode::Disable;
         let sends = [("disable", false), ("allow", true), ("require", true)];
         let sends_certificate = parameters.choice("sslcertmode", &sends)? != Some(false);
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with a C compiler alone")]
-        let provider = Arc::new(crypto::ring::default_provider());
+        let provider = postack_tls::provider().map_err(|error| error.to_string())?;
         let verifier = Verifier {
             trust: if is_used { files::trust(parameters, mode, &provider)? } else { None },
             check_name: mode == Mode::VerifyFull,

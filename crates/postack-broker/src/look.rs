@@ -3,12 +3,17 @@
 use std::{collections::HashMap, time::Duration};
 
 use postack_model::{
-    Kind, Participant, Result,
+    Kind, Participant, Result, Timestamp,
     decide::{self, DurableView, Loss, Published, StreamView},
 };
 use serde_json::{Value, json};
 
-use crate::{Broker, api::Fault};
+use crate::{
+    Broker,
+    api::Fault,
+    share::Holding,
+    stream::{self, Limits},
+};
 
 /// What a look found.
 #[derive(Debug)]
@@ -17,6 +22,15 @@ pub struct Look {
     pub view: StreamView,
     /// If data was lost since the last look: how, in words that every instance chooses alike.
     pub loss: Option<String>,
+}
+
+/// All that the broker said in one look.
+pub(crate) struct Seen {
+    pub(crate) view: StreamView,
+    /// The stream's configuration.
+    pub(crate) config: Value,
+    /// The durable's info, if we asked and may ask. It is null if there is no durable.
+    pub(crate) durable: Option<Value>,
 }
 
 /// Earlier looks and our own publishes: what the next look is held against.
@@ -73,20 +87,20 @@ impl Broker {
     /// Looks at what we have published to `reader`. None if our user may not.
     pub async fn look_at_sent(&self, kind: Kind, reader: &Participant) -> Result<Option<Look>> {
         match self.look(kind, &kind.subject(reader.as_str(), self.me.as_str()), Some(reader)).await {
-            Ok((look, _)) => Ok(Some(look)),
+            Ok((seen, loss)) => Ok(Some(Look { view: seen.view, loss })),
             Err(Fault::Denied(_)) => Ok(None),
             Err(fault) => Err(fault.into_error(&format!("look at the stream {}", kind.stream()))),
         }
     }
 
-    /// Looks at `subject` and at `reader`'s durable, and also returns all that the broker says of the durable.
+    /// Looks at `subject` and at `reader`'s durable, and says how data was lost since the last look, if any was.
     pub(crate) async fn look(
         &self,
         kind: Kind,
         subject: &str,
         reader: Option<&Participant>,
-    ) -> Result<(Look, Option<Value>), Fault> {
-        let (before, published) = self.shared.memory.lock().since_last_look(kind, subject);
+    ) -> Result<(Seen, Option<String>), Fault> {
+        let (before, published) = self.known.memory.lock().since_last_look(kind, subject);
         let judge = |view: &StreamView| {
             let empty = || StreamView {
                 created: view.created.clone(),
@@ -95,28 +109,25 @@ impl Broker {
             };
             decide::loss(&before.clone().unwrap_or_else(empty), published, view)
         };
-        let (mut view, mut durable) = self.view(kind, subject, reader).await?;
-        if matches!(judge(&view), Some(Loss::Purged | Loss::RolledBack)) {
-            // Counts can lag behind a stream by a moment, and a false alarm would copy a whole backlog.
-            tokio::time::sleep(Duration::from_millis(200)).await;
-            (view, durable) = self.view(kind, subject, reader).await?;
+        let mut seen = self.see(kind, subject, reader).await?;
+        // Counts can lag behind a stream, as on a new leader, and a false alarm would copy a whole backlog.
+        for pause in [200, 600].map(Duration::from_millis) {
+            if matches!(judge(&seen.view), Some(Loss::Purged | Loss::RolledBack)) {
+                tokio::time::sleep(pause).await;
+                seen = self.see(kind, subject, reader).await?;
+            }
         }
-        let loss = judge(&view).map(|loss| match loss {
-            Loss::Wiped => format!("{} was created anew at {}", kind.stream(), view.created),
+        let loss = judge(&seen.view).map(|loss| match loss {
+            Loss::Wiped => created_anew(kind, &seen.view),
             Loss::RolledBack => format!("{} was rolled back", kind.stream()),
             Loss::Purged => format!("{} was purged", kind.stream()),
         });
-        self.shared.memory.lock().remember(kind, subject, view.clone(), loss.is_some());
-        Ok((Look { view, loss }, durable))
+        self.known.memory.lock().remember(kind, subject, seen.view.clone(), loss.is_some());
+        Ok((seen, loss))
     }
 
     /// The durable is asked first, so that it can seem ahead of its stream only if it is.
-    async fn view(
-        &self,
-        kind: Kind,
-        subject: &str,
-        reader: Option<&Participant>,
-    ) -> Result<(StreamView, Option<Value>), Fault> {
+    pub(crate) async fn see(&self, kind: Kind, subject: &str, reader: Option<&Participant>) -> Result<Seen, Fault> {
         let durable = match reader {
             Some(reader) => match self.call(&format!("CONSUMER.INFO.{}.{reader}", kind.stream()), None).await {
                 Ok(info) => Some(info),
@@ -126,24 +137,57 @@ impl Broker {
             },
             None => None,
         };
-        let filter = reader.map(|_| json!({ "subjects_filter": subject }));
-        let stream = self.call(&format!("STREAM.INFO.{}", kind.stream()), filter).await?;
-        let number = |value: &Value| value.as_u64().unwrap_or(0);
+        let mut stream = self.stream_info(kind, reader.map(|_| subject)).await?;
+        let (state, holding) = (&stream["state"], holding(&stream));
         let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-        let held: u64 =
-            stream["state"]["subjects"].as_object().map_or(0, |subjects| subjects.values().map(number).sum());
+        let time = |value: &Value| value.as_str().and_then(|text| text.parse::<Timestamp>().ok());
+        let oldest = time(&state["first_ts"]).filter(|_| holding.messages > 0);
         let view = StreamView {
+            mark: stream::mark(&stream["config"]).map(str::to_owned),
             created: text(&stream["created"]),
-            first: number(&stream["state"]["first_seq"]),
-            last: number(&stream["state"]["last_seq"]),
-            holds_subject: held > 0,
+            oldest,
+            holds_older: oldest.zip(time(&stream["created"])).is_some_and(|(oldest, created)| oldest < created),
+            first: number(&state["first_seq"]),
+            last: number(&state["last_seq"]),
+            holds_subject: holding.on_subject > 0,
             durable: durable.as_ref().map(|info| DurableView {
                 created: text(&info["created"]),
                 ack_floor: number(&info["ack_floor"]["stream_seq"]),
                 deliveries: number(&info["delivered"]["consumer_seq"]),
-                undelivered: if info.is_null() { held } else { number(&info["num_pending"]) },
+                undelivered: if info.is_null() { holding.on_subject } else { number(&info["num_pending"]) },
             }),
         };
-        Ok((view, durable))
+        Ok(Seen { view, config: stream.get_mut("config").map(Value::take).unwrap_or_default(), durable })
     }
+
+    /// What the stream holds on `subject`. If our user may not ask, that is taken to be nothing.
+    pub(crate) async fn holding(&self, kind: Kind, subject: &str) -> Result<Holding, Fault> {
+        match self.stream_info(kind, Some(subject)).await {
+            Err(fault) if fault.is_denied_request() => Ok(Holding::default()),
+            info => info.map(|info| holding(&info)),
+        }
+    }
+
+    /// All that the broker says of a stream, with its count of messages on `subject`. It notes the stream's limits.
+    pub(crate) async fn stream_info(&self, kind: Kind, subject: Option<&str>) -> Result<Value, Fault> {
+        let filter = subject.map(|subject| json!({ "subjects_filter": subject }));
+        let info = self.call(&format!("STREAM.INFO.{}", kind.stream()), filter).await?;
+        self.known.limits.lock()[kind as usize] = Limits::of(&info);
+        Ok(info)
+    }
+}
+
+/// The words for a stream that is not the one that we knew.
+pub(crate) fn created_anew(kind: Kind, view: &StreamView) -> String {
+    format!("{} was created anew at {}", kind.stream(), view.created)
+}
+
+fn holding(stream: &Value) -> Holding {
+    let state = &stream["state"];
+    let on_subject = state["subjects"].as_object().map_or(0, |subjects| subjects.values().map(number).sum());
+    Holding { on_subject, messages: number(&state["messages"]), bytes: number(&state["bytes"]) }
+}
+
+fn number(value: &Value) -> u64 {
+    value.as_u64().unwrap_or(0)
 }
