@@ -3,6 +3,7 @@
 //! Nothing is guessed and nothing is replaced, because these lines become postings.
 
 use std::io::{self, BufRead, Read};
+use std::path::Path;
 
 use anyhow::{Result, bail};
 
@@ -94,7 +95,7 @@ impl<R: BufRead> Lines<R> {
 }
 
 /// A small file as a whole, with LF endings.
-pub(crate) fn read(path: &std::path::Path) -> Result<String> {
+pub(crate) fn read(path: &Path) -> Result<String> {
     const LIMIT: usize = 1 << 20;
     let (mut lines, mut text) = (Lines::new(io::BufReader::new(std::fs::File::open(path)?), LIMIT)?, String::new());
     for number in 1.. {
@@ -105,6 +106,11 @@ pub(crate) fn read(path: &std::path::Path) -> Result<String> {
         }
     }
     Ok(text)
+}
+
+/// A file, or standard input for `-`.
+pub(crate) fn open(path: &Path) -> io::Result<Box<dyn io::Read + Send>> {
+    Ok(if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(std::fs::File::open(path)?) })
 }
 
 #[cfg(test)]

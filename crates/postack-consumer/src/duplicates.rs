@@ -2,20 +2,26 @@
 
 use std::collections::HashMap;
 
+use postack_engine::{publish::Publisher, runtime::Wake};
 use postack_model::{
-    Envelope, IssueKind, Kind, NewIssue, Reason, Result,
+    Envelope, IssueKind, Kind, NewIssue, Reason, Result, Side,
     decide::{self, OnDuplicate},
 };
-use postack_store::Store;
+use postack_store::{MessageKey, Store};
 
-use crate::record::{Inbox, key};
+pub(crate) struct Duplicates {
+    pub(crate) store: Store,
+    pub(crate) publisher: Publisher,
+    /// An expired posting can be reopened.
+    pub(crate) jobs_due: Wake,
+}
 
-impl Inbox {
-    pub(crate) async fn answer_duplicates(&self, duplicates: &[Envelope]) -> Result<Vec<NewIssue>> {
-        let mut issues = Vec::new();
+impl Duplicates {
+    pub(crate) async fn answer(&self, duplicates: &[Envelope]) -> Result<Vec<NewIssue>> {
+        let (key, mut issues) = (|posting| MessageKey::of(posting, Side::Inbox), Vec::new());
         for chunk in duplicates.chunks(Store::LOADED_AT_ONCE) {
-            let received = self.context.store.load_received(chunk).await?;
-            self.context.store.make_durable().await?;
+            let received = self.store.load_received(chunk).await?;
+            self.store.make_durable().await?;
             let (mut answers, mut replays, mut overruled) = (Vec::new(), HashMap::new(), Vec::new());
             for (posting, first) in chunk.iter().filter_map(|posting| Some((posting, received.get(&key(posting))?))) {
                 match decide::on_duplicate(&first.held, &first.trail, posting) {
@@ -38,11 +44,11 @@ impl Inbox {
                 }
             }
             if !overruled.is_empty() {
-                self.context.store.reopen(&overruled).await?;
-                self.desk.due.now();
+                self.store.reopen(&overruled).await?;
+                self.jobs_due.now();
             }
             if !replays.is_empty() {
-                self.context.store.note_replays(&replays.into_values().collect::<Vec<_>>()).await?;
+                self.store.note_replays(&replays.into_values().collect::<Vec<_>>()).await?;
             }
             self.publisher.publish_loose(answers).await;
         }

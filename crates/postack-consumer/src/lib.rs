@@ -2,21 +2,31 @@
 //!
 //! | Step | File |
 //! |---|---|
-//! | 1. Record | `record.rs` |
-//! | 2, 3 and 5. Handle, publish the result, and resume both | `handle.rs`, and `workers.rs` for those in other processes |
+//! | 1. Record | `receive.rs` |
+//! | 2. Handle | The engine's `execute`; `pull.rs` for workers in other processes; `expiry.rs` for what is too late |
+//! | 3. Publish the result | `results.rs`, and the engine's `publish` |
 //! | 4. Answer a duplicate | `duplicates.rs` |
+//! | 5. Resume | Nothing: every task finds its work by the state of rows |
 //!
-//! Applications depend on `postack`; this crate makes no promise of its own between versions.
+//! `start.rs` wires them into an instance. Applications depend on `postack`; this crate makes no promise of its own
+//! between versions.
 
 mod duplicates;
-mod handle;
-mod record;
-mod workers;
+mod expiry;
+mod pull;
+mod receive;
+mod results;
+mod start;
 
 use std::fmt;
 
-use postack_engine::{Config, Context, Handling, Instance, Intake, Node, Routes};
+use postack_engine::{
+    Config, Connected, Instance,
+    execute::{Handling, Routes},
+    patiently,
+};
 use postack_model::{Error, ErrorKind, Result, Side};
+use postack_store::WorkerTerms;
 
 /// Sets up an instance that handles one participant's postings.
 #[must_use]
@@ -52,30 +62,23 @@ impl Consumer {
                 "the consumer has no handler: give it one, or start it for workers",
             ));
         }
-        let (node, mut routes) = (Node::connect(self.config).await?, Routes::default());
+        let (connected, mut routes) = (Connected::new(self.config).await?, Routes::default());
+        let (queue, patience) = (connected.store.queue(Side::Inbox), connected.settings.start_timeout);
         for (message_type, handling) in self.handlers {
-            routes.add(&node, Side::Inbox, message_type, handling).await?;
+            routes.add(message_type, handling, &queue, patience).await?;
         }
-        start(node, routes).await
+        start::start(&connected, routes).await
     }
 
     /// Starts an instance that runs no handler, for workers that call the SQL functions `take` and `settle`. Its lease
     /// and its limits on retries become theirs.
     pub async fn start_for_workers(config: Config) -> Result<Instance> {
-        let node = Node::connect(config).await?;
-        node.starting(|| node.store.set_worker_terms(node.terms())).await?;
-        start(node, Routes::default()).await
+        let connected = Connected::new(config).await?;
+        let Connected { store, settings, .. } = &connected;
+        let terms = WorkerTerms { lease: settings.lease, policy: settings.policy() };
+        patiently(settings.start_timeout, || store.set_worker_terms(terms)).await?;
+        start::start(&connected, Routes::default()).await
     }
-}
-
-async fn start(node: Node, routes: Routes) -> Result<Instance> {
-    let context = Context::new(node, Side::Inbox).await?;
-    if routes.is_empty() {
-        workers::start(&context);
-    }
-    let (desk, publisher) = handle::start(&context, routes);
-    Intake::start(&context, record::Inbox { context: context.clone(), desk: desk.clone(), publisher });
-    Ok(Instance::start(context, desk))
 }
 
 impl fmt::Debug for Consumer {

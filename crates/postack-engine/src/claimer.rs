@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use postack_model::{Result, Timestamp};
 use postack_store::{
     Lease,
-    queue::{Claim, Claimed, Step},
+    queue::{Claim, Claimed, Queue, Step},
 };
 
-use crate::Context;
+use crate::runtime::Next;
 
 /// What one claim may hold in payloads, besides the one that crosses the line.
 pub(crate) const CLAIM_BYTES: usize = 4 << 20;
@@ -16,8 +16,9 @@ pub(crate) const CLAIM_BYTES: usize = 4 << 20;
 /// Claims go by row state, from the head of the queue, because commit order is not posting order. But while any old
 /// snapshot is open, the head is a growing pile of dead entries that every claim walks. So after a slow claim, the
 /// next ones start near where it ended, for ten times as long as it took. What they skip is only late, never lost.
-#[derive(Default)]
-pub(crate) struct Claimer {
+pub struct Claimer {
+    queue: Queue,
+    term: Duration,
     shortcut: Option<Shortcut>,
     /// Claims in a row that found nothing.
     empty: u32,
@@ -28,13 +29,27 @@ struct Shortcut {
     until: Instant,
 }
 
-/// One claim.
-pub(crate) struct Haul {
-    pub(crate) lease: Lease,
-    pub(crate) began: Instant,
-    pub(crate) rows: Vec<Claimed>,
+/// Rows that one statement has put under a lease.
+pub struct Batch {
+    /// That lease.
+    pub lease: Lease,
+    /// When the statement was sent.
+    pub began: Instant,
+    /// The rows.
+    pub rows: Vec<Claimed>,
     /// Whether it stopped at a limit, and so may have left more.
-    pub(crate) full: bool,
+    pub full: bool,
+}
+
+impl Batch {
+    /// When to claim again, for a task that polls every `interval`.
+    pub fn next(&self, interval: Duration) -> Next {
+        match (self.full, self.rows.len()) {
+            (true, _) => Next::Now,
+            (false, 0) => Next::Idle(interval),
+            (false, _) => Next::After(interval),
+        }
+    }
 }
 
 impl Claimer {
@@ -42,13 +57,19 @@ impl Claimer {
     /// How much later than it became due a row may commit and still be found by a shortcut.
     const SLACK: Duration = Duration::from_millis(100);
 
-    pub(crate) async fn claim(&mut self, context: &Context, step: Step<'_>, rows: usize) -> Result<Haul> {
+    /// Claims from `queue`, under leases that last for `term`.
+    pub fn new(queue: &Queue, term: Duration) -> Self {
+        Self { queue: queue.clone(), term, shortcut: None, empty: 0 }
+    }
+
+    /// Claims up to `rows` that are due for `step`.
+    pub async fn claim(&mut self, step: Step<'_>, rows: usize) -> Result<Batch> {
         let (lease, began) = (Lease::generate(), Instant::now());
         let shortcut = self.shortcut.take().filter(|shortcut| began < shortcut.until);
         let from = shortcut.as_ref().map_or(Timestamp::MIN, |shortcut| shortcut.from);
-        let claim = Claim { step, lease, term: context.config.lease, rows, bytes: CLAIM_BYTES, from };
-        let idle = self.empty > 2 && shortcut.is_none() && !context.store.any_due(context.side, step).await?;
-        let claimed = if idle { Vec::new() } else { context.store.claim(context.side, claim).await? };
+        let claim = Claim { step, lease, term: self.term, rows, bytes: CLAIM_BYTES, from };
+        let idle = self.empty > 2 && shortcut.is_none() && !self.queue.any_due(step).await?;
+        let claimed = if idle { Vec::new() } else { self.queue.claim(claim).await? };
         self.empty = if claimed.is_empty() { self.empty.saturating_add(1) } else { 0 };
 
         let took = began.elapsed();
@@ -60,6 +81,6 @@ impl Claimer {
             row.posting.payload.len() + row.verdict.as_ref().map_or(0, |verdict| verdict.payload().len())
         };
         let full = claimed.len() == rows || claimed.iter().map(size).sum::<usize>() >= CLAIM_BYTES;
-        Ok(Haul { lease, began, rows: claimed, full })
+        Ok(Batch { lease, began, rows: claimed, full })
     }
 }

@@ -1,10 +1,12 @@
 //! Settings.
 
-use std::{fmt, io, path::PathBuf, sync::Arc, time::Duration};
+use std::{fmt, io, sync::Arc, time::Duration};
 
-use postack_broker::{BrokerOptions, BrokerSource, Provision};
+use postack_broker::{BrokerSource, Provision};
 use postack_model::{Error, ErrorKind, Result, Secret, decide::Policy, limits};
 use postack_store::StoreOptions;
+
+use crate::Nats;
 
 /// Who a participant is, where its servers are, and how its instances work.
 #[derive(Clone)]
@@ -16,34 +18,49 @@ pub struct Config {
     schema: String,
     migrate: bool,
     max_payload: Option<usize>,
-    pub(crate) nats: BrokerSource,
-    pub(crate) streams: Provision,
-    pub(crate) start_timeout: Duration,
-    pub(crate) server_timeout: Duration,
-    pub(crate) handler_timeout: Duration,
-    pub(crate) shutdown_grace: Duration,
-    pub(crate) lease: Duration,
-    pub(crate) poll_interval: Duration,
-    pub(crate) replay_after: Duration,
-    pub(crate) retry_base: Duration,
-    pub(crate) retention: Option<Duration>,
-    pub(crate) claim_size: usize,
-    pub(crate) concurrency: usize,
-    pub(crate) batch: usize,
-    max_retries: u32,
-    max_attempts: u32,
+    settings: Settings,
 }
 
-/// Where the broker is, and how to trust it and be trusted. A URL converts into one.
-#[derive(Clone, Default)]
-#[must_use]
-pub struct Nats(pub(crate) BrokerOptions);
+/// How an instance works. Each field is described at its setter in [`Config`].
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub struct Settings {
+    pub nats: BrokerSource,
+    pub streams: Provision,
+    pub start_timeout: Duration,
+    pub server_timeout: Duration,
+    pub handler_timeout: Duration,
+    pub shutdown_grace: Duration,
+    pub lease: Duration,
+    pub poll_interval: Duration,
+    pub replay_after: Duration,
+    pub retry_base: Duration,
+    pub retention: Option<Duration>,
+    pub claim_size: usize,
+    pub concurrency: usize,
+    pub batch: usize,
+    pub max_retries: u32,
+    pub max_attempts: u32,
+}
+
+impl Settings {
+    /// The limits on trying.
+    pub fn policy(&self) -> Policy {
+        Policy { retry_base: self.retry_base, max_retries: self.max_retries, max_attempts: self.max_attempts }
+    }
+
+    /// How often to look for what is rare, or that we are told of anyway.
+    pub fn slow_poll_interval(&self) -> Duration {
+        self.poll_interval.max((self.poll_interval * 16).min(self.lease / 4))
+    }
+}
 
 macro_rules! setters {
     ($($(#[$doc:meta])* $name:ident: $type:ty;)*) => {$(
         $(#[$doc])*
-        pub fn $name(self, $name: $type) -> Self {
-            Self { $name, ..self }
+        pub fn $name(mut self, $name: $type) -> Self {
+            self.settings.$name = $name;
+            self
         }
     )*};
 }
@@ -63,34 +80,38 @@ impl Config {
             schema: "postack".into(),
             migrate: false,
             max_payload: None,
-            nats: Nats::default().into_source(),
-            streams: Provision::default(),
-            start_timeout: Duration::from_secs(60),
-            server_timeout: Duration::from_secs(10),
-            handler_timeout: Duration::from_secs(60),
-            shutdown_grace: Duration::from_secs(5),
-            lease: Duration::from_secs(15),
-            poll_interval: Duration::from_millis(30),
-            replay_after: Duration::from_secs(30),
-            retry_base: Duration::from_secs(1),
-            retention: None,
-            claim_size: 500,
-            concurrency: 8,
-            batch: 1,
-            max_retries: 10,
-            max_attempts: 10,
+            settings: Settings {
+                nats: Nats::default().into_source(),
+                streams: Provision::default(),
+                start_timeout: Duration::from_secs(60),
+                server_timeout: Duration::from_secs(10),
+                handler_timeout: Duration::from_secs(60),
+                shutdown_grace: Duration::from_secs(5),
+                lease: Duration::from_secs(15),
+                poll_interval: Duration::from_millis(30),
+                replay_after: Duration::from_secs(30),
+                retry_base: Duration::from_secs(1),
+                retention: None,
+                claim_size: 500,
+                concurrency: 8,
+                batch: 1,
+                max_retries: 10,
+                max_attempts: 10,
+            },
         }
     }
 
     /// The broker. Only instances need it: posting and looking take the database alone.
-    pub fn nats(self, nats: impl Into<Nats>) -> Self {
-        Self { nats: nats.into().into_source(), ..self }
+    pub fn nats(mut self, nats: impl Into<Nats>) -> Self {
+        self.settings.nats = nats.into().into_source();
+        self
     }
 
     /// Asks `read` for the broker and its credentials before each new connection. Use it for a password or a token that
     /// is rotated; files are read again in any case. It is called on the runtime, so it must be quick.
-    pub fn nats_from(self, read: impl Fn() -> io::Result<Nats> + Send + Sync + 'static) -> Self {
-        Self { nats: Arc::new(move || read().map(|nats| nats.0)), ..self }
+    pub fn nats_from(mut self, read: impl Fn() -> io::Result<Nats> + Send + Sync + 'static) -> Self {
+        self.settings.nats = Arc::new(move || read().map(|nats| nats.0));
+        self
     }
 
     /// Asks `read` for the database's URL before each new connection, in place of the one given at first. Use it for a
@@ -117,14 +138,18 @@ impl Config {
     }
 
     /// Makes instances prune their side's finished messages this long after their verdict. Default: never.
-    pub fn retention(self, age: Duration) -> Self {
-        Self { retention: Some(age), ..self }
+    pub fn retention(mut self, age: Duration) -> Self {
+        self.settings.retention = Some(age);
+        self
+    }
+
+    /// Whether to create or upgrade the schema on connecting. Default: yes with [`new`](Self::new), no with
+    /// [`existing`](Self::existing).
+    pub fn migrate(self, migrate: bool) -> Self {
+        Self { migrate, ..self }
     }
 
     setters! {
-        /// Whether to create or upgrade the schema on connecting. Default: yes with [`new`](Self::new), no with
-        /// [`existing`](Self::existing).
-        migrate: bool;
         /// The size of the streams, if an instance finds them missing and has never seen them.
         streams: Provision;
         /// How long connecting waits for a database that is not up. A broker is waited for without end. Default: 60 s.
@@ -157,33 +182,30 @@ impl Config {
         batch: usize;
     }
 
-    pub(crate) fn policy(&self) -> Policy {
-        Policy { retry_base: self.retry_base, max_retries: self.max_retries, max_attempts: self.max_attempts }
-    }
-
-    /// Checks every setting, and returns those for the database.
-    pub(crate) fn checked(&self) -> Result<StoreOptions> {
+    /// Checks every setting, and parts those for the database from those for an instance.
+    pub(crate) fn checked(self) -> Result<(StoreOptions, Settings)> {
         const YEAR: Duration = Duration::from_secs(365 * 86_400);
+        let settings = self.settings;
         let refuse =
             |name: &str, range: &str| Err(Error::new(ErrorKind::Invalid, format!("{name} must be from {range}")));
         for (name, value, least) in [
-            ("lease", self.lease, 100),
-            ("server-timeout", self.server_timeout, 100),
-            ("handler-timeout", self.handler_timeout, 1),
-            ("poll-interval", self.poll_interval, 1),
-            ("replay-after", self.replay_after, 1),
-            ("retry-base", self.retry_base, 1),
-            ("shutdown-grace", self.shutdown_grace, 0),
+            ("lease", settings.lease, 100),
+            ("server-timeout", settings.server_timeout, 100),
+            ("handler-timeout", settings.handler_timeout, 1),
+            ("poll-interval", settings.poll_interval, 1),
+            ("replay-after", settings.replay_after, 1),
+            ("retry-base", settings.retry_base, 1),
+            ("shutdown-grace", settings.shutdown_grace, 0),
         ] {
             if !(Duration::from_millis(least)..=YEAR).contains(&value) {
                 return refuse(name, &format!("{least}ms to 365d"));
             }
         }
         for (name, value, most) in [
-            ("claim-size", self.claim_size, 10_000),
-            ("concurrency", self.concurrency, 10_000),
-            ("batch", self.batch, 10_000),
-            ("max-attempts", self.max_attempts as usize, u32::MAX as usize),
+            ("claim-size", settings.claim_size, 10_000),
+            ("concurrency", settings.concurrency, 10_000),
+            ("batch", settings.batch, 10_000),
+            ("max-attempts", settings.max_attempts as usize, u32::MAX as usize),
             ("max-payload", self.max_payload.unwrap_or(1), limits::PAYLOAD),
         ] {
             if !(1..=most).contains(&value) {
@@ -193,104 +215,18 @@ impl Config {
         if self.max_connections.is_some_and(|connections| !(4..=100_000).contains(&connections)) {
             return refuse("max-connections", "4 to 100000");
         }
-        Ok(StoreOptions {
-            url: self.database_url.clone(),
-            schema: self.schema.clone(),
+        let store = StoreOptions {
+            url: self.database_url,
+            schema: self.schema,
             participant: self.participant.as_deref().map(str::parse).transpose()?,
             migrate: self.migrate,
             max_payload: self.max_payload,
             max_connections: self.max_connections,
-            concurrency: self.concurrency,
-            handler_timeout: self.handler_timeout,
-            patience: self.server_timeout,
-        })
-    }
-}
-
-impl Nats {
-    /// One URL, or several with commas between. A URL may carry `user:password@` or `token@`; `tls://` asks for TLS.
-    pub fn new(urls: impl Into<String>) -> Self {
-        Self(BrokerOptions { urls: urls.into(), ..BrokerOptions::default() })
-    }
-
-    /// The JetStream domain that holds the streams. Set it when you connect through a leaf node.
-    pub fn domain(self, name: impl Into<String>) -> Self {
-        Self(BrokerOptions { domain: Some(name.into()), ..self.0 })
-    }
-
-    /// Signs in with a user name and its password.
-    pub fn user(self, name: impl Into<String>, password: impl Into<String>) -> Self {
-        Self(BrokerOptions { user: Some((name.into(), password.into())), ..self.0 })
-    }
-
-    /// Signs in with a token.
-    pub fn token(self, token: impl Into<String>) -> Self {
-        Self(BrokerOptions { token: Some(token.into()), ..self.0 })
-    }
-
-    /// Signs in with an NKey seed.
-    pub fn nkey(self, seed: impl Into<String>) -> Self {
-        Self(BrokerOptions { nkey: Some(seed.into()), ..self.0 })
-    }
-
-    /// Signs in with a credentials file.
-    pub fn credentials_file(self, path: impl Into<PathBuf>) -> Self {
-        Self(BrokerOptions { credentials: Some(path.into()), ..self.0 })
-    }
-
-    /// Asks for TLS, and trusts the certificates in this PEM file instead of the system's.
-    pub fn ca_file(self, path: impl Into<PathBuf>) -> Self {
-        Self(BrokerOptions { ca: Some(path.into()), ..self.0 })
-    }
-
-    /// Asks for TLS, and shows this certificate. Both files are PEM.
-    pub fn client_certificate(self, certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
-        Self(BrokerOptions { identity: Some((certificate.into(), key.into())), ..self.0 })
-    }
-
-    /// Creates or updates both streams, and gives each participant its two durables. Instances create what is missing
-    /// themselves, unless their broker user may not: this is for the administrator's. It never changes another
-    /// application's stream. On a cluster it waits, for up to a minute each, until they have the replicas asked for.
-    pub async fn provision(&self, participants: &[postack_model::Participant], streams: &Provision) -> Result<()> {
-        self.as_administrator().await?.provision(participants, streams).await
-    }
-
-    /// Deletes the durables of participants that were only ever scratch.
-    #[doc(hidden)]
-    pub async fn forget(&self, participants: &[postack_model::Participant]) -> Result<()> {
-        self.as_administrator().await?.forget(participants).await
-    }
-
-    async fn as_administrator(&self) -> Result<postack_broker::Broker> {
-        postack_broker::Broker::connect(
-            self.clone().into_source(),
-            "provision".parse()?,
-            Duration::from_secs(10),
-            false,
-        )
-        .await
-    }
-
-    fn into_source(self) -> BrokerSource {
-        Arc::new(move || Ok(self.0.clone()))
-    }
-}
-
-impl From<&str> for Nats {
-    fn from(urls: &str) -> Self {
-        Self::new(urls)
-    }
-}
-
-impl From<&String> for Nats {
-    fn from(urls: &String) -> Self {
-        Self::new(urls)
-    }
-}
-
-impl From<String> for Nats {
-    fn from(urls: String) -> Self {
-        Self::new(urls)
+            concurrency: settings.concurrency,
+            handler_timeout: settings.handler_timeout,
+            patience: settings.server_timeout,
+        };
+        Ok((store, settings))
     }
 }
 
@@ -301,12 +237,5 @@ impl fmt::Debug for Config {
             .field("participant", &self.participant)
             .field("schema", &self.schema)
             .finish_non_exhaustive()
-    }
-}
-
-/// Leaves out everything: any of it may be a secret.
-impl fmt::Debug for Nats {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Nats").finish_non_exhaustive()
     }
 }

@@ -1,28 +1,32 @@
-//! A running instance, and how it stops.
+//! A running instance, as its owner sees it.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
 
 use postack_model::{Error, ErrorKind, Result};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::{Context, Desk, Node, Stats, publish::SET_ASIDE, upkeep};
+use crate::{BrokerState, Connected, Stats, runtime::Supervisor};
 
-/// A producer's or a consumer's loops, running in the background. Dropping it begins a [shutdown](Self::shutdown)
+/// A producer's or a consumer's tasks, running in the background. Dropping it begins a [shutdown](Self::shutdown)
 /// that nothing waits for.
 #[must_use = "an instance stops when it is dropped"]
 pub struct Instance {
-    context: Arc<Context>,
+    connected: Connected,
+    broker: BrokerState,
+    tasks: Supervisor,
+    stop: CancellationToken,
+    stopped: CancellationToken,
+    _stop_on_drop: DropGuard,
 }
 
 impl Instance {
     /// Whether it can work now: the database answers and can be written to, the broker's link, streams and durable are
-    /// sound, and no loop is failing. The error says what is wrong.
+    /// sound, and no task is failing. The error says what is wrong.
     pub async fn check(&self) -> Result<()> {
-        self.context.store.ping().await?;
-        self.context.broker.check_link()?;
-        if let Some((_, (error, _))) = self.context.troubles.current().iter().find(|(name, _)| **name != SET_ASIDE) {
-            return Err(error.clone());
-        }
-        if !*self.context.broker_ready.borrow() || self.context.intake.stop.is_cancelled() {
+        self.connected.store.ping().await?;
+        self.broker.check_link()?;
+        self.tasks.health.check()?;
+        if !self.broker.is_ready() || self.stop.is_cancelled() {
             return Err(Error::new(ErrorKind::Unavailable, "the instance is starting or stopping"));
         }
         Ok(())
@@ -30,55 +34,36 @@ impl Instance {
 
     /// What it has done since it started.
     pub fn stats(&self) -> &Stats {
-        &self.context.stats
+        &self.tasks.counts.0
     }
 
     /// Stops. Work that has not begun is released at once. Running handlers get the shutdown grace, and are then rolled
     /// back and released. None of that uses up an attempt.
     pub async fn shutdown(&self) {
-        shut_down(self.context.clone()).await;
-    }
-
-    /// Starts the loops that every instance has.
-    #[doc(hidden)]
-    pub fn start(context: Arc<Context>, desk: Arc<Desk>) -> Self {
-        upkeep::start(&context, desk);
-        Self { context }
-    }
-
-    #[doc(hidden)]
-    pub fn node(&self) -> &Node {
-        &self.context
+        self.stop.cancel();
+        self.stopped.cancelled().await;
     }
 }
 
-async fn shut_down(context: Arc<Context>) {
-    let in_order = async {
-        // Workers stop taking jobs at once, but are waited for only when nothing more can be handed to them.
-        context.workers.stop.cancel();
-        for crew in [&context.intake, &context.workers, &context.finishers, &context.publishers, &context.keepers] {
-            crew.shut_down().await;
-        }
-        context.broker.flush().await;
-    };
-    let limit = context.config.shutdown_grace + context.config.server_timeout;
-    if tokio::time::timeout(limit, in_order).await.is_err() {
-        tracing::warn!("a server did not answer during shutdown: other instances take over when the leases end");
-    }
-    context.abort.cancel();
+/// The instance whose tasks have been given to `tasks`.
+pub fn running(tasks: Supervisor, connected: Connected, broker: BrokerState) -> Instance {
+    let (stop, stopped) = (CancellationToken::new(), CancellationToken::new());
+    let (supervisor, link, told, done) = (tasks.clone(), broker.clone(), stop.clone(), stopped.clone().drop_guard());
+    tokio::spawn(async move {
+        told.cancelled().await;
+        supervisor.shut_down(link.flush()).await;
+        drop(done);
+    });
+    Instance { connected, broker, tasks, _stop_on_drop: stop.clone().drop_guard(), stop, stopped }
 }
 
-impl Drop for Instance {
-    fn drop(&mut self) {
-        match tokio::runtime::Handle::try_current() {
-            Ok(runtime) if !self.context.abort.is_cancelled() => drop(runtime.spawn(shut_down(self.context.clone()))),
-            _ => self.context.abort.cancel(),
-        }
-    }
+/// The instance's database, for `Admin`.
+pub fn connected_of(instance: &Instance) -> Connected {
+    instance.connected.clone()
 }
 
 impl fmt::Debug for Instance {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Instance").field("id", &self.context.id).finish_non_exhaustive()
+        f.debug_struct("Instance").field("id", &self.tasks.id).finish_non_exhaustive()
     }
 }

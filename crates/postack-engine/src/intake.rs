@@ -1,14 +1,21 @@
 //! Reads the durable, commits what came, and only then acks.
 
-use std::{sync::Arc, time::SystemTime};
+use std::time::SystemTime;
 
-use postack_broker::{Delivered, Reader};
+use postack_broker::{Broker, Delivered, Reader};
 use postack_model::{Envelope, Kind, NewIssue, Result, wire};
+use postack_store::Store;
 
-use crate::{Context, Counter, Loop, Round};
+use crate::{
+    BrokerState, Counter, Counts,
+    runtime::{Next, Task},
+};
 
 /// What one side does with the envelopes that reach it.
 pub trait Inlet: Send + 'static {
+    /// What they are.
+    const READS: Kind;
+
     /// Commits whatever the envelopes change, and returns the issues that they raise. After an error it is given the
     /// same envelopes again.
     fn store(&mut self, envelopes: Vec<Envelope>) -> impl Future<Output = Result<Vec<NewIssue>>> + Send;
@@ -19,41 +26,44 @@ pub trait Inlet: Send + 'static {
     }
 }
 
-/// The loop that feeds an [`Inlet`].
+/// The task that feeds an [`Inlet`].
 pub struct Intake<I> {
-    context: Arc<Context>,
-    reader: Reader,
     inlet: I,
+    reader: Reader,
+    broker_state: BrokerState,
+    /// For issues.
+    store: Store,
+    counts: Counts,
     unstored: Vec<Delivered>,
 }
 
 impl<I: Inlet> Intake<I> {
-    /// Starts it.
-    pub fn start(context: &Arc<Context>, inlet: I) {
-        let reader = Reader::new(context.broker.clone(), Kind::read_by(context.side));
-        context.intake.run_freely(Self { context: context.clone(), reader, inlet, unstored: Vec::new() });
+    /// Reads from `broker` into `inlet`.
+    pub fn new(broker: &Broker, broker_state: &BrokerState, inlet: I, store: &Store, counts: &Counts) -> Self {
+        let (reader, broker_state) = (Reader::new(broker.clone(), I::READS), broker_state.clone());
+        Self { inlet, reader, broker_state, store: store.clone(), counts: counts.clone(), unstored: Vec::new() }
     }
 }
 
-impl<I: Inlet> Loop for Intake<I> {
+impl<I: Inlet> Task for Intake<I> {
     const NAME: &'static str = "intake";
 
     async fn ready(&mut self) -> Result<()> {
         if self.unstored.is_empty() {
             self.inlet.has_room().await;
-            self.context.until_broker_ready().await;
-            self.unstored = self.reader.next().await.inspect_err(|_| self.context.broker_suspect.now())?;
+            self.broker_state.until_ready().await;
+            self.unstored = self.reader.next().await.inspect_err(|_| self.broker_state.recheck.now())?;
         }
         Ok(())
     }
 
-    async fn round(&mut self) -> Result<Round> {
+    async fn run_once(&mut self) -> Result<Next> {
         if self.unstored.is_empty() {
-            return Ok(Round::Again);
+            return Ok(Next::Now);
         }
-        let (kind, now) = (Kind::read_by(self.context.side), SystemTime::now().into());
-        let (mut envelopes, mut issues) = (Vec::new(), Vec::new());
-        for read in self.unstored.iter().flat_map(|message| wire::read(kind, &message.subject, &message.body, now)) {
+        let (now, mut envelopes, mut issues) = (SystemTime::now().into(), Vec::new(), Vec::new());
+        for read in self.unstored.iter().flat_map(|message| wire::read(I::READS, &message.subject, &message.body, now))
+        {
             match read {
                 Ok(envelope) => envelopes.push(envelope),
                 Err(issue) => issues.push(issue),
@@ -61,10 +71,14 @@ impl<I: Inlet> Loop for Intake<I> {
         }
         let count = envelopes.len();
         issues.extend(self.inlet.store(envelopes).await?);
-        self.context.raise(&issues).await?;
-        self.context.stats.add(Counter::Received, count);
+        if let Some(first) = issues.first() {
+            self.store.raise(&issues).await?;
+            self.counts.add(Counter::Issues, issues.len());
+            tracing::warn!(count = issues.len(), kind = %first.kind, subject = first.subject, "issue: {}", first.detail);
+        }
+        self.counts.add(Counter::Received, count);
         self.reader.ack(std::mem::take(&mut self.unstored)).await?;
-        Ok(Round::Again)
+        Ok(Next::Now)
     }
 
     async fn finish(&mut self) {

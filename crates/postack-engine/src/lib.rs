@@ -1,33 +1,31 @@
-//! The loops that postack's producer and consumer share.
+//! The parts that postack's producer and consumer share. None of them knows which side it serves.
 //!
-//! The two sides mirror each other. Both [read](Intake) a durable and commit before they ack, both [publish](Publisher)
-//! what is due and mark it acked, and both run a [handler](Desk) under a lease. Applications depend on `postack`; this
-//! crate makes no promise of its own between versions.
+//! Both sides [read](Intake) a durable and commit before they ack, [publish] what is due, and [execute] a handler under
+//! a lease. Each side's crate wires these parts in its `start.rs`. Applications depend on `postack`; this crate makes no
+//! promise of its own between versions.
 
+pub mod execute;
+pub mod maintenance;
+pub mod publish;
+pub mod runtime;
+
+mod broker_state;
 mod claimer;
 mod config;
-mod context;
-mod crew;
-mod handle;
+mod connect;
 mod instance;
 mod intake;
-mod mailbox;
-mod post;
-mod publish;
-mod retention;
+mod nats;
+mod outbox;
 mod stats;
 mod trace;
-mod upkeep;
-mod wake;
 
-pub use config::{Config, Nats};
-pub use context::{Context, Node};
-pub use crew::{Crew, Loop, Round};
-pub use handle::{Answer, BatchHandler, Desk, Handler, HandlerError, Handling, Routes, Transaction, describe};
-pub use instance::Instance;
+pub use broker_state::{BrokerState, Losses};
+pub use claimer::{Batch, Claimer};
+pub use config::{Config, Settings};
+pub use connect::{Connected, patiently};
+pub use instance::{Instance, connected_of, running};
 pub use intake::{Inlet, Intake};
-pub use post::Receipt;
-pub use publish::Publisher;
-pub use retention::{Archive, prune};
-pub use stats::{Counter, Stats};
-pub use wake::Wake;
+pub use nats::{Nats, forget};
+pub use outbox::{Outbox, Receipt};
+pub use stats::{Counter, Counts, Stats, round_trips};

@@ -1,7 +1,10 @@
 //! What an instance has done since it started.
 
 use std::{
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -27,7 +30,7 @@ pub enum Counter {
     Issues,
     /// Losses of the broker's data that it noticed.
     BrokerLosses,
-    /// Rounds of its loops that failed, for instance while a server was away.
+    /// Runs of its tasks that failed, for instance while a server was away.
     Errors,
 }
 
@@ -46,28 +49,35 @@ impl Stats {
     pub fn get(&self, counter: Counter) -> u64 {
         self.counters[counter as usize].load(Relaxed)
     }
+}
 
-    /// A producer's times from posting to stored verdict: their sum, and how many fell in each bucket, by its upper
-    /// bound. The last bound is `Duration::MAX`.
-    #[doc(hidden)]
-    pub fn round_trips(&self) -> (Duration, Vec<(Duration, u64)>) {
-        let bounds = BOUNDS_MS.map(Duration::from_millis).into_iter().chain([Duration::MAX]);
-        let buckets = bounds.zip(self.round_trips.iter().map(|count| count.load(Relaxed)));
-        (Duration::from_micros(self.round_trip_micros.load(Relaxed)), buckets.collect())
-    }
+/// A producer's times from posting to stored verdict: their sum, and how many fell in each bucket, by its upper bound.
+/// The last bound is `Duration::MAX`.
+pub fn round_trips(stats: &Stats) -> (Duration, Vec<(Duration, u64)>) {
+    let bounds = BOUNDS_MS.map(Duration::from_millis).into_iter().chain([Duration::MAX]);
+    let buckets = bounds.zip(stats.round_trips.iter().map(|count| count.load(Relaxed)));
+    (Duration::from_micros(stats.round_trip_micros.load(Relaxed)), buckets.collect())
+}
 
-    #[doc(hidden)]
+/// The right to add to an instance's [`Stats`].
+#[derive(Clone, Default)]
+pub struct Counts(pub(crate) Arc<Stats>);
+
+impl Counts {
+    /// Adds to one count.
     pub fn add(&self, counter: Counter, count: usize) {
-        self.counters[counter as usize].fetch_add(count as u64, Relaxed);
+        self.0.counters[counter as usize].fetch_add(count as u64, Relaxed);
     }
 
-    #[doc(hidden)]
-    pub fn add_verdict(&self, ok: bool, round_trip: Option<Duration>) {
-        if let Some(time) = round_trip {
-            self.round_trips[BOUNDS_MS.partition_point(|&bound| Duration::from_millis(bound) < time)]
-                .fetch_add(1, Relaxed);
-            self.round_trip_micros.fetch_add(u64::try_from(time.as_micros()).unwrap_or(0), Relaxed);
-        }
+    /// Counts a verdict that was stored.
+    pub fn add_verdict(&self, ok: bool) {
         self.add(if ok { Counter::Ok } else { Counter::Rejected }, 1);
+    }
+
+    /// Counts the time from a posting to its stored verdict.
+    pub fn add_round_trip(&self, time: Duration) {
+        let bucket = BOUNDS_MS.partition_point(|&bound| Duration::from_millis(bound) < time);
+        self.0.round_trips[bucket].fetch_add(1, Relaxed);
+        self.0.round_trip_micros.fetch_add(u64::try_from(time.as_micros()).unwrap_or(0), Relaxed);
     }
 }

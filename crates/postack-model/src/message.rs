@@ -121,14 +121,16 @@ impl Message {
     pub fn with_verdict(self, verdict: Verdict) -> Self {
         Self { verdict: Some(verdict), ..self }
     }
+}
 
-    #[doc(hidden)]
-    pub fn from_parts(posting: Envelope, attempt: u32, verdict: Option<Verdict>) -> Self {
-        Self { posting, attempt, verdict }
+impl Envelope {
+    /// This posting as its handler sees it. A result handler also gets the `verdict`.
+    pub fn into_message(self, attempt: u32, verdict: Option<Verdict>) -> Message {
+        Message { posting: self, attempt, verdict }
     }
 
-    #[doc(hidden)]
-    pub fn envelope(&self) -> &Envelope {
-        &self.posting
+    /// The posting in a message.
+    pub fn of(message: &Message) -> &Self {
+        &message.posting
     }
 }

@@ -91,26 +91,27 @@ impl Posting {
     /// # Ok::<_, Box<dyn std::error::Error>>(())
     /// ```
     pub fn into_message(self, producer: &str) -> Result<Message, Invalid> {
-        Ok(Message::from_parts(self.seal(&producer.parse()?)?, 1, None))
+        Ok(Envelope::seal(self, &producer.parse()?)?.into_message(1, None))
     }
+}
 
+impl Envelope {
     /// Checks the posting, and gives it an id and a digest.
-    #[doc(hidden)]
-    pub fn seal(self, producer: &Participant) -> Result<Envelope, Invalid> {
-        let id = self.id.map_or_else(|| Ok(MessageId::generate()), |id| id.parse())?;
-        for (field, label) in [("type", &self.message_type), ("key", &self.key)] {
+    pub fn seal(posting: Posting, producer: &Participant) -> Result<Self, Invalid> {
+        let id = posting.id.map_or_else(|| Ok(MessageId::generate()), |id| id.parse())?;
+        for (field, label) in [("type", &posting.message_type), ("key", &posting.key)] {
             label.as_deref().map_or(Ok(()), |label| check_label(field, label))?;
         }
-        check_metadata(&self.metadata)?;
-        let envelope = Envelope {
-            payload: self.payload,
-            message_type: self.message_type,
-            metadata: self.metadata,
-            key: self.key,
-            not_before: self.not_before,
-            expires_at: self.expires_at,
-            ..Envelope::new(producer.clone(), self.consumer.parse()?, id)
+        check_metadata(&posting.metadata)?;
+        let envelope = Self {
+            payload: posting.payload,
+            message_type: posting.message_type,
+            metadata: posting.metadata,
+            key: posting.key,
+            not_before: posting.not_before,
+            expires_at: posting.expires_at,
+            ..Self::new(producer.clone(), posting.consumer.parse()?, id)
         };
-        Ok(Envelope { digest: Some(envelope.content_digest()), ..envelope })
+        Ok(Self { digest: Some(envelope.content_digest()), ..envelope })
     }
 }

@@ -2,25 +2,33 @@
 //!
 //! | Step | File |
 //! |---|---|
-//! | 1. Record | `record.rs` |
-//! | 2 to 4. Claim, publish, and retry on failure | `relay.rs` |
-//! | 5. Store the result | `results.rs`, and `verdicts.rs` for those who wait for it |
+//! | 1. Record | `post.rs` |
+//! | 2 to 4. Claim, publish, and retry on failure | The engine's `publish`. `keys.rs` says when a keyed posting is due |
+//! | 5. Store the result | `results.rs`, and `wait.rs` for those who wait for it |
 //! | 6. Replay | `replay.rs` |
 //!
-//! Applications depend on `postack`; this crate makes no promise of its own between versions.
+//! `start.rs` wires them into an instance. Applications depend on `postack`; this crate makes no promise of its own
+//! between versions.
 
-mod record;
-mod relay;
+mod keys;
+mod post;
 mod replay;
 mod results;
-mod verdicts;
+mod start;
+mod wait;
 
 use std::{fmt, sync::Arc};
 
-use postack_engine::{Config, Context, Desk, Handling, Instance, Intake, Node, Routes};
-use postack_model::{MessageId, Participant, Result, Side, Verdict};
+use postack_engine::{
+    Config, Connected, Instance, Outbox, Receipt,
+    execute::{Handling, Routes},
+    patiently,
+};
+use postack_model::{Error, ErrorKind, MessageId, Participant, Posting, Result, Side, Verdict};
+use postack_store::CallersTx;
+use tokio_postgres::Transaction;
 
-use crate::verdicts::Verdicts;
+use crate::{post::Sender, wait::Waiters};
 
 /// Posts for one participant, and waits for verdicts. Clones share their connections.
 ///
@@ -28,34 +36,65 @@ use crate::verdicts::Verdicts;
 /// or in any other.
 #[derive(Clone)]
 pub struct Producer {
-    node: Node,
-    verdicts: Arc<Verdicts>,
+    connected: Connected,
+    sender: Sender,
+    waiters: Arc<Waiters>,
 }
 
 impl Producer {
     /// Connects to the database, and creates or upgrades the schema.
     pub async fn connect(config: Config) -> Result<Self> {
-        Ok(Self::on(Node::connect(config).await?))
+        Connected::new(config).await.map(producer_on)
     }
 
     /// The participant.
     pub fn name(&self) -> &Participant {
-        self.node.store.me()
+        self.connected.store.me()
     }
 
     /// The most bytes that a payload may have.
     pub fn max_payload(&self) -> usize {
-        self.node.store.max_payload()
+        self.connected.store.max_payload()
+    }
+
+    /// Records a posting in `tx`: it is sent if and only if `tx` commits. A transaction of deadpool-postgres, of any
+    /// version, or a handler's can be passed as it is: both deref to the driver's.
+    ///
+    /// The same id again with the same consumer, type, key and payload does nothing. With other content it is an
+    /// `IdConflict` error, which leaves `tx` usable. So does the `Schema` error for a transaction on another
+    /// participant's database.
+    pub async fn post(&self, tx: &Transaction<'_>, posting: Posting) -> Result<Receipt> {
+        Outbox::only(self.post_many(tx, [posting]).await?)
+    }
+
+    /// Records all of the postings in `tx` with one statement, or on an error none of them.
+    pub async fn post_many(
+        &self,
+        tx: &Transaction<'_>,
+        postings: impl IntoIterator<Item = Posting>,
+    ) -> Result<Vec<Receipt>> {
+        self.connected.outbox.post(CallersTx::Application(tx), postings.into_iter().collect()).await
+    }
+
+    /// Records a posting in a transaction of its own.
+    pub async fn send(&self, posting: Posting) -> Result<Receipt> {
+        Outbox::only(self.send_many([posting]).await?)
+    }
+
+    /// Records all of the postings in a transaction of their own, or on an error none of them.
+    pub async fn send_many(&self, postings: impl IntoIterator<Item = Posting>) -> Result<Vec<Receipt>> {
+        self.sender.send(postings.into_iter().collect()).await
     }
 
     /// Starts an instance, which relays postings, stores their verdicts and replays what is overdue.
     pub async fn start(&self) -> Result<Instance> {
-        if self.node.starting(|| self.node.store.handles_results(None)).await? {
+        let Connected { store, settings, .. } = &self.connected;
+        if patiently(settings.start_timeout, || store.handles_results(None)).await? {
             tracing::warn!(
                 "this participant has a result handler, but not in this instance: verdicts wait for one that has"
             );
         }
-        self.start_instance(Routes::default()).await
+        start::start(&self.connected, Routes::default(), &self.sender, &self.waiters).await
     }
 
     /// Starts an instance that also runs `on_result` once per verdict.
@@ -63,59 +102,39 @@ impl Producer {
     /// From then on every verdict is queued for a result handler, whichever instance stores it, until
     /// `Admin::retire_result_handler`.
     pub async fn start_with(&self, on_result: impl Into<Handling<()>>) -> Result<Instance> {
-        let mut routes = Routes::default();
-        routes.add(&self.node, Side::Outbox, None, on_result.into()).await?;
-        self.node.starting(|| self.node.store.handles_results(Some(true))).await?;
-        self.start_instance(routes).await
+        let (Connected { store, settings, .. }, mut routes) = (&self.connected, Routes::default());
+        routes.add(None, on_result.into(), &store.queue(Side::Outbox), settings.start_timeout).await?;
+        patiently(settings.start_timeout, || store.handles_results(Some(true))).await?;
+        start::start(&self.connected, routes, &self.sender, &self.waiters).await
     }
 
     /// Waits for the verdict, whichever instance stores it. It holds no connection meanwhile, and outlasts outages.
     ///
     /// It waits for ever if the posting's transaction was rolled back. To give up, drop the future.
-    pub async fn verdict(&self, receipt: &postack_engine::Receipt) -> Result<Verdict> {
-        let (recorded, committed) = receipt.state();
-        if !committed {
-            self.node.postings_due.now();
-        }
-        Ok(self.verdicts.wait(receipt.id(), recorded.elapsed() < self.node.poll_interval() / 10).await)
+    pub async fn verdict(&self, receipt: &Receipt) -> Result<Verdict> {
+        let age = self.connected.outbox.note_awaited(receipt).elapsed();
+        Ok(self.waiters.wait(receipt.id(), age < self.connected.settings.poll_interval / 10).await)
     }
 
     /// The same for a committed posting that is known only by its id, for instance after a restart.
     pub async fn verdict_of(&self, id: &MessageId) -> Result<Verdict> {
-        if !self.node.store.has_sent(id).await? {
+        if !self.connected.store.has_sent(id).await? {
             let text = format!("the outbox holds no posting \"{id}\"");
-            return Err(postack_model::Error::new(postack_model::ErrorKind::NotFound, text));
+            return Err(Error::new(ErrorKind::NotFound, text));
         }
-        Ok(self.verdicts.wait(id, false).await)
+        Ok(self.waiters.wait(id, false).await)
     }
+}
 
-    #[doc(hidden)]
-    pub fn on(node: Node) -> Self {
-        Self { verdicts: Arc::new(Verdicts::new(node.clone())), node }
-    }
+/// A producer on these connections, for `Admin`.
+pub fn producer_on(connected: Connected) -> Producer {
+    let Connected { store, outbox, settings } = &connected;
+    Producer { sender: Sender::new(store, outbox), waiters: Arc::new(Waiters::new(store, settings)), connected }
+}
 
-    #[doc(hidden)]
-    pub fn node(&self) -> &Node {
-        &self.node
-    }
-
-    async fn start_instance(&self, routes: Routes) -> Result<Instance> {
-        let started_at = self.node.starting(|| self.node.store.now()).await?;
-        let context = Context::new(self.node.clone(), Side::Outbox).await?;
-        let publisher = relay::start(&context);
-        let desk = Desk::start(&context, routes, &publisher);
-        Intake::start(
-            &context,
-            results::Results {
-                context: context.clone(),
-                desk: desk.clone(),
-                publisher,
-                verdicts: self.verdicts.clone(),
-            },
-        );
-        replay::start(&context, started_at);
-        Ok(Instance::start(context, desk))
-    }
+/// The producer's database, for `Admin`.
+pub fn connected_of(producer: &Producer) -> Connected {
+    producer.connected.clone()
 }
 
 impl fmt::Debug for Producer {

@@ -2,25 +2,29 @@
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
-    sync::Arc,
     time::{Duration, Instant},
 };
 
-use postack_engine::{Context, Loop, Round, Wake};
+use postack_broker::Broker;
+use postack_engine::{
+    BrokerState, Counter, Counts, Losses, Settings,
+    runtime::{Next, Task, Wake},
+};
 use postack_model::{
     Kind, Participant, Result, Timestamp,
     decide::{Occasion, Watermark, should_replay},
 };
-use postack_store::replay::Awaiting;
+use postack_store::{Store, replay::Awaiting};
 
-pub(crate) fn start(context: &Arc<Context>, started_at: Timestamp) {
-    let sweeps = vec![Sweep::new(Occasion::StartUp(started_at))];
-    let interval = (context.replay_after() / 4).clamp(Duration::from_millis(10), Duration::from_secs(1));
-    context.intake.run(Replay { context: context.clone(), sweeps, seen: HashMap::new() }, &Wake::default(), interval);
-}
-
-struct Replay {
-    context: Arc<Context>,
+pub(crate) struct Replay {
+    store: Store,
+    broker: Broker,
+    broker_state: BrokerState,
+    losses: Losses,
+    postings_due: Wake,
+    counts: Counts,
+    replay_after: Duration,
+    claim_size: usize,
     sweeps: Vec<Sweep>,
     /// Per consumer, the watermarks of the last half period, oldest first.
     seen: HashMap<Participant, VecDeque<(Instant, Watermark)>>,
@@ -39,14 +43,18 @@ impl Sweep {
     }
 }
 
-impl Loop for Replay {
+impl Task for Replay {
     const NAME: &'static str = "replay";
+    const HOLDS_WORK: bool = false;
 
-    /// Each write stands alone, so shutdown need not wait for a walk to end.
     async fn ready(&mut self) -> Result<()> {
-        self.context.until_broker_ready().await;
+        self.broker_state.until_ready().await;
+        Ok(())
+    }
+
+    async fn run_once(&mut self) -> Result<Next> {
         self.plan_for_loss().await?;
-        let peers = self.context.store.awaited_peers().await?;
+        let peers = self.store.awaited_peers().await?;
         self.seen.retain(|peer, _| peers.contains(peer));
         // Trouble with one consumer's durable must not hold up the replays to the others.
         let mut outcome = Ok(());
@@ -54,25 +62,44 @@ impl Loop for Replay {
             outcome = outcome.and(self.serve(peer).await);
         }
         self.sweeps.retain(|sweep| peers.iter().any(|peer| !sweep.done.contains(peer)));
-        outcome
-    }
-
-    async fn round(&mut self) -> Result<Round> {
-        Ok(if self.context.loss.borrow().is_some() { Round::Again } else { Round::Done })
+        let interval = (self.replay_after / 4).clamp(Duration::from_millis(10), Duration::from_secs(1));
+        outcome.map(|()| if self.losses.latest().is_some() { Next::Now } else { Next::After(interval) })
     }
 }
 
 impl Replay {
+    /// For an instance that started at `started_at`, by the database's clock.
+    pub(crate) fn new(
+        (store, started_at): (&Store, Timestamp),
+        (broker, broker_state, losses): (&Broker, &BrokerState, &Losses),
+        postings_due: &Wake,
+        counts: &Counts,
+        settings: &Settings,
+    ) -> Self {
+        Self {
+            store: store.clone(),
+            broker: broker.clone(),
+            broker_state: broker_state.clone(),
+            losses: losses.clone(),
+            postings_due: postings_due.clone(),
+            counts: counts.clone(),
+            replay_after: settings.replay_after,
+            claim_size: settings.claim_size,
+            sweeps: vec![Sweep::new(Occasion::StartUp(started_at))],
+            seen: HashMap::new(),
+        }
+    }
+
     async fn serve(&mut self, peer: &Participant) -> Result<()> {
-        let state = self.context.store.replay_state(peer).await?;
-        let look = self.context.broker.look_at_sent(Kind::Posting, peer).await?;
+        let state = self.store.replay_state(peer).await?;
+        let look = self.broker.look_at_sent(Kind::Posting, peer).await?;
         let left =
             Watermark { position: look.as_ref().map_or(0, |look| look.view.left_up_to()), passed_at: state.passed_at };
         // Positions from a stream that is gone can lie beyond the end of its successor.
         let holds_nothing = look.as_ref().is_some_and(|look| !look.view.holds_subject);
         let left_for_sweeps = if holds_nothing { Watermark { position: u64::MAX, ..left } } else { left };
         if let Some(loss) = look.and_then(|look| look.loss) {
-            self.context.report_loss(loss);
+            self.losses.report(loss);
         }
         for sweep in self.sweeps.iter().filter(|sweep| !sweep.done.contains(peer)) {
             self.sweep(peer, sweep.occasion, left_for_sweeps).await?;
@@ -86,9 +113,9 @@ impl Replay {
 
     /// The sweep misses postings whose ack is not stored yet. Storing it replays those.
     async fn plan_for_loss(&mut self) -> Result<()> {
-        let Some(loss) = self.context.loss.borrow().clone() else { return Ok(()) };
-        let occasion = Occasion::Loss(self.context.store.note_loss(&loss).await?);
-        self.context.loss.send_if_modified(|latest| latest.take_if(|latest| *latest == loss).is_some());
+        let Some(loss) = self.losses.latest() else { return Ok(()) };
+        let occasion = Occasion::Loss(self.store.note_loss(&loss).await?);
+        self.losses.acted_on(&loss);
         self.sweeps.retain(|sweep| !matches!(sweep.occasion, Occasion::Loss(_)));
         self.sweeps.push(Sweep::new(occasion));
         self.seen.clear();
@@ -98,7 +125,7 @@ impl Replay {
     async fn sweep(&self, peer: &Participant, occasion: Occasion, left: Watermark) -> Result<()> {
         let mut after = Timestamp::MIN;
         loop {
-            let page = self.context.store.awaiting(peer, after, Timestamp::MAX, self.context.claim_size()).await?;
+            let page = self.store.awaiting(peer, after, Timestamp::MAX, self.claim_size).await?;
             let Some(last) = page.last() else { return Ok(()) };
             self.replay(&page, occasion, left).await?;
             after = last.due_at;
@@ -108,14 +135,14 @@ impl Replay {
     /// Postings leave the broker in about the order in which they become overdue. So the walk ends at the first page
     /// that is all still waiting, and a backlog of any size costs one page.
     async fn replay_overdue(&self, peer: &Participant, now: Timestamp, left: Watermark) -> Result<()> {
-        let (store, mut after, mut probed) = (&self.context.store, Timestamp::MIN, false);
+        let (store, mut after, mut probed) = (&self.store, Timestamp::MIN, false);
         loop {
-            let page = store.awaiting(peer, after, now, self.context.claim_size()).await?;
+            let page = store.awaiting(peer, after, now, self.claim_size).await?;
             let Some(last) = page.last() else { return Ok(()) };
             let waiting = page.iter().find(|row| !should_replay(Occasion::Overdue, row.copy, left));
             if let Some(oldest) = waiting
                 && !std::mem::replace(&mut probed, true)
-                && store.take_probe(peer, self.context.replay_after()).await?
+                && store.take_probe(peer, self.replay_after).await?
             {
                 self.replay(std::slice::from_ref(oldest), Occasion::Probe, left).await?;
             }
@@ -128,15 +155,18 @@ impl Replay {
 
     async fn replay(&self, rows: &[Awaiting], occasion: Occasion, left: Watermark) -> Result<usize> {
         let due = rows.iter().filter(|row| should_replay(occasion, row.copy, left));
-        let count = self.context.store.replay(due.collect(), occasion).await?;
-        self.context.note_replays(count);
+        let count = self.store.replay(due.collect(), occasion).await?;
+        if count > 0 {
+            self.counts.add(Counter::Replays, count);
+            self.postings_due.now();
+        }
         Ok(count)
     }
 
     /// The watermark as it stood half a period ago. When a backlog drains, its postings are long overdue as they leave
     /// the broker, and their results are on the way: replaying them then would double it.
     fn a_while_ago(&mut self, peer: &Participant, now: Watermark) -> Watermark {
-        let (seen, grace) = (self.seen.entry(peer.clone()).or_default(), self.context.replay_after() / 2);
+        let (seen, grace) = (self.seen.entry(peer.clone()).or_default(), self.replay_after / 2);
         if seen.back().is_none_or(|(at, last)| *last != now && at.elapsed() >= grace / 64) {
             seen.push_back((Instant::now(), now));
         }

@@ -5,26 +5,33 @@ use std::{
     sync::Arc,
 };
 
-use postack_engine::{Context, Desk, Inlet, Publisher};
+use postack_engine::{Counter, Counts, Inlet, Outbox, publish::Acks, runtime::Wake};
 use postack_model::{
-    Envelope, IssueKind, Kind, MessageId, NewIssue, Processing, Result, Trail,
+    Envelope, IssueKind, Kind, MessageId, NewIssue, Processing, Result, Side, Trail,
     decide::{self, OnResult},
 };
 use postack_store::{
-    Store,
+    MessageKey, Store,
     results::{Change, Changed},
 };
 
-use crate::verdicts::Verdicts;
+use crate::wait::Waiters;
 
 pub(crate) struct Results {
-    pub(crate) context: Arc<Context>,
-    pub(crate) desk: Arc<Desk>,
-    pub(crate) publisher: Arc<Publisher>,
-    pub(crate) verdicts: Arc<Verdicts>,
+    pub(crate) store: Store,
+    /// A verdict passes its key on, and a result can call for another replay.
+    pub(crate) outbox: Outbox,
+    /// A verdict makes its posting's ack needless.
+    pub(crate) acks: Acks,
+    /// A verdict is a job for the result handler.
+    pub(crate) jobs_due: Wake,
+    pub(crate) waiters: Arc<Waiters>,
+    pub(crate) counts: Counts,
 }
 
 impl Inlet for Results {
+    const READS: Kind = Kind::Result;
+
     async fn store(&mut self, mut results: Vec<Envelope>) -> Result<Vec<NewIssue>> {
         let mut issues = Vec::new();
         // A statement can change a row once, so a second result for one posting waits for the next pass.
@@ -51,13 +58,13 @@ impl Results {
         let all: Vec<_> = results.iter().collect();
         let verdicts = results.iter().filter(|result| result.status.processing != Processing::Pending);
         let changes = verdicts.map(|result| Change { result, seen: Trail::default(), merged: result.audit.clone() });
-        let changed = self.context.store.settle(changes.collect()).await?;
+        let changed = self.store.settle(changes.collect()).await?;
         self.follow_up(&all, changed, true).await
     }
 
     /// Loads, decides and writes. Returns the results whose posting changed in between, to be judged again.
     async fn judge<'a>(&self, results: &[&'a Envelope], issues: &mut Vec<NewIssue>) -> Result<Vec<&'a Envelope>> {
-        let store = &self.context.store;
+        let store = &self.store;
         let sent = store.load_sent(results).await?;
         let (mut settle, mut note, mut confirm) = (Vec::new(), Vec::new(), Vec::new());
         for &result in results {
@@ -88,15 +95,22 @@ impl Results {
         let mut settled = store.settle(settle.clone()).await?;
         if settled.len() < settle.len() {
             let replayed = store.settle_and_replay(settle.clone()).await?;
-            self.context.note_replays(replayed.len());
+            self.note_replays(replayed.len());
             settled.extend(replayed);
         }
         let mut again = self.follow_up(&results_of(&settle), settled, true).await?;
         again.extend(self.follow_up(&results_of(&note), store.note_results(note).await?, false).await?);
         // Last, because a confirmed posting can be pruned at once.
         let unconfirmed = self.follow_up(&confirm, store.confirm(&confirm).await?, false).await?;
-        self.context.note_replays(store.ask_once_more(&unconfirmed).await?);
+        self.note_replays(store.ask_once_more(&unconfirmed).await?);
         Ok(again)
+    }
+
+    fn note_replays(&self, count: usize) {
+        if count > 0 {
+            self.counts.add(Counter::Replays, count);
+            self.outbox.postings_due.now();
+        }
     }
 
     /// Tells whoever waits for what has been stored. Returns the results that changed nothing.
@@ -114,24 +128,23 @@ impl Results {
                 continue;
             };
             if settled {
-                self.publisher.skip_mark(&result.id);
-                self.verdicts.announce(&result.id, || result.verdict());
-                self.context
-                    .stats
-                    .add_verdict(result.status.processing == Processing::Ok, Some(row.now.since(row.inception_datum)));
+                self.acks.forget(&MessageKey::of(result, Side::Outbox));
+                self.waiters.announce(&result.id, || result.verdict());
+                self.counts.add_verdict(result.status.processing == Processing::Ok);
+                self.counts.add_round_trip(row.now.since(row.inception_datum));
             }
             if row.passed_turn {
-                self.context.turns_changed.now();
+                self.outbox.keys_changed.now();
             }
             if let Some(made_at) = row.answered_replay {
                 passed.entry(row.peer).and_modify(|latest| *latest = made_at.max(*latest)).or_insert(made_at);
             }
         }
         if settled && unchanged.len() < results.len() {
-            self.desk.due.now();
+            self.jobs_due.now();
         }
         for (peer, made_at) in passed {
-            self.context.store.note_passed(&peer, made_at).await?;
+            self.store.note_passed(&peer, made_at).await?;
         }
         Ok(unchanged)
     }

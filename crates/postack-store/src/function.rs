@@ -58,7 +58,7 @@ const FIND: &str = "
 
 impl Store {
     /// The function `SCHEMA.NAME`, if there is exactly one that can be a handler on `side`.
-    pub async fn signature(&self, name: &str, side: Side) -> Result<Signature> {
+    pub(crate) async fn signature(&self, name: &str, side: Side) -> Result<Signature> {
         let refuse = |why: &str| Error::new(ErrorKind::Invalid, format!("the handler function {name} {why}"));
         let (schema, function) =
             name.split_once('.').ok_or_else(|| refuse("needs its schema: write SCHEMA.FUNCTION"))?;

@@ -33,7 +33,7 @@ impl Store {
     }
 
     /// Gives handlers new connections, and tries a write on one. Returns when the server was started.
-    pub async fn try_new_handler_session(&self) -> Result<String> {
+    pub(crate) async fn try_new_handler_session(&self) -> Result<String> {
         self.0.handlers.write_off();
         let rows = self.0.handlers.query(WRITE.to, &self.text(Side::Outbox, &WRITE), &[]).await?;
         Ok(read_first(&rows, |row| row.get())?.unwrap_or_default())

@@ -57,7 +57,7 @@ static GIVE_TURNS: Statement = Statement {
               ) IS NULL
           ), free AS MATERIALIZED (
               SELECT m.id FROM due AS u JOIN {box} AS m ON {same_id}
-              WHERE m.step || '' = 'TURN' FOR UPDATE OF m SKIP LOCKED
+              WHERE {step} = 'TURN' FOR UPDATE OF m SKIP LOCKED
           ), given AS (
               UPDATE {box} AS m SET
                   turn = CASE WHEN m.processing = 'PENDING' THEN 'HELD' ELSE 'RETAKEN' END,

@@ -53,24 +53,6 @@ impl Store {
         self.run(Side::Inbox, &SET, &[&big(limit)]).await.map(drop)
     }
 
-    /// What this side's instances last saw of the streams. It is empty if none has looked yet.
-    pub async fn remembered_streams(&self, side: Side) -> Result<String> {
-        static READ: Statement = Statement {
-            to: "read what is known of the streams",
-            sql: "SELECT coalesce({streams}, '') FROM {schema}.participant WHERE one",
-        };
-        Ok(read_first(&self.run(side, &READ, &[]).await?, |row| row.get())?.unwrap_or_default())
-    }
-
-    /// Stores what an instance has seen of the streams.
-    pub async fn remember_streams(&self, side: Side, streams: &str) -> Result<()> {
-        static SET: Statement = Statement {
-            to: "store what is known of the streams",
-            sql: "UPDATE {schema}.participant SET {streams} = $1 WHERE one AND {streams} IS DISTINCT FROM $1",
-        };
-        self.run(side, &SET, &[&streams]).await.map(drop)
-    }
-
     /// Whether verdicts are queued for a result handler, after changing that if `set` says so.
     pub async fn handles_results(&self, set: Option<bool>) -> Result<bool> {
         static SET: Statement = Statement {

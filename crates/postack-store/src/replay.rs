@@ -55,7 +55,7 @@ macro_rules! replay {
                 "UPDATE {box} AS m SET {replayed}, step = 'PUBLISH',
                     trail = {schema}.noted(m.trail, (SELECT {schema}.entry(now(), '{me}', 'replayed', $1))) ",
                 $which,
-                " AND {same_id} AND m.step || '' = 'AWAIT' RETURNING m.replays"
+                " AND {same_id} AND {step} = 'AWAIT' RETURNING m.replays"
             ),
         }
     };

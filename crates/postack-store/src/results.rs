@@ -109,8 +109,8 @@ static CONFIRM: Statement = Statement {
     sql: "UPDATE {box} AS m SET {settled_again}, {confirmed}
           FROM unnest($1, $2, $3) AS u (id, peer, replays)
           WHERE {same} AND m.processing <> 'PENDING' AND {answers_command} AND (
-              m.step || '' = 'AWAIT'
-              OR m.step || '' = 'PUBLISH' AND coalesce(u.replays >= coalesce(m.commanded_replay, m.replays), m.lease IS NOT NULL)
+              {step} = 'AWAIT'
+              OR {step} = 'PUBLISH' AND coalesce(u.replays >= coalesce(m.commanded_replay, m.replays), m.lease IS NOT NULL)
           )
           RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, m.turn IS NOT NULL",
 };
@@ -122,7 +122,7 @@ static ASK_ONCE_MORE: Statement = Statement {
     sql: "UPDATE {box} AS m SET {replayed}, step = 'PUBLISH'
           FROM unnest($1, $2, $3) AS u (id, peer, replays)
           WHERE {same} AND m.processing <> 'PENDING' AND m.replays = m.commanded_replay AND u.replays < m.replays
-              AND (m.step || '' = 'AWAIT' OR m.step || '' = 'PUBLISH' AND m.lease IS NOT NULL)
+              AND ({step} = 'AWAIT' OR {step} = 'PUBLISH' AND m.lease IS NOT NULL)
           RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, false",
 };
 

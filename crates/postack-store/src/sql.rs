@@ -126,7 +126,7 @@ const PHRASES: &[(&str, &str)] = &[
     (
         "{answers_command}",
         "(m.commanded_replay IS NULL
-            OR coalesce(u.replays >= m.commanded_replay, m.step || '' = 'AWAIT' OR m.lease IS NOT NULL))",
+            OR coalesce(u.replays >= m.commanded_replay, {step} = 'AWAIT' OR m.lease IS NOT NULL))",
     ),
     // A settled posting is replayed on command. It has passed its key on, and takes its old place in line again.
     (
@@ -156,7 +156,7 @@ const PHRASES: &[(&str, &str)] = &[
     // be part of it, and would otherwise commit a verdict by itself.
     (
         "{fence}",
-        "m.lease = u.lease AND m.step || '' = 'HANDLE'
+        "m.lease = u.lease AND {step} = 'HANDLE'
         AND (NOT $1 OR current_setting('postack.transaction', true) = 'returned')",
     ),
     (
@@ -169,6 +169,9 @@ const PHRASES: &[(&str, &str)] = &[
         "m.id, m.peer, m.ack, m.processing, m.replays, m.inception_datum, m.last_datum, m.message_type, m.metadata,
         m.digest, m.order_key, m.not_before, m.expires_at, m.payload, m.trail, m.answer, m.reason, m.pruned",
     ),
+    // The row's step, in a form that no index serves. A statement that names its rows by id must reach them by the
+    // primary key. Given a plain `m.step = …` and a queue that was empty when it was planned, it would walk the queue.
+    ("{step}", "m.step || ''"),
     ("{same}", "{same_id} AND m.peer = u.peer"),
     ("{micros}", "INTERVAL '1 microsecond'"),
 ];

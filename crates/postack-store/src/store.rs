@@ -11,7 +11,7 @@ use postack_model::{Error, ErrorKind, Participant, Result, Secret, Side, limits,
 use tokio_postgres::Row;
 
 use crate::{
-    Session, Tx,
+    Tx,
     link::{Address, Budget, Pool, Purpose, Settings, is_ambiguous, step_aside},
     migrate,
     sql::{Dialect, Params, Vocabulary},
@@ -142,11 +142,6 @@ impl Store {
     /// Whether the server writes commits through to its disk. If not, a power cut can undo any of them.
     pub fn has_fsync(&self) -> bool {
         self.0.fsync
-    }
-
-    /// A connection for a handler's transaction.
-    pub async fn handler_session(&self) -> Result<Session<'_>> {
-        self.0.handlers.session().await
     }
 
     pub(crate) fn text(&self, side: Side, statement: &'static Statement) -> Arc<str> {

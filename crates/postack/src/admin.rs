@@ -2,7 +2,10 @@
 
 use std::{fmt, path::Path, time::Duration};
 
-use postack_engine::{Archive, Node};
+use postack_engine::{
+    Connected,
+    maintenance::{Archive, prune},
+};
 use postack_store::MessageKey;
 
 use crate::{
@@ -25,7 +28,7 @@ use crate::{
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct Admin(Node);
+pub struct Admin(Connected);
 
 impl Admin {
     /// The most that one call lists.
@@ -33,7 +36,7 @@ impl Admin {
 
     /// Connects to the database. That creates or upgrades the schema if `config` [says so](Config::migrate).
     pub async fn connect(config: Config) -> Result<Self> {
-        Node::connect(config).await.map(Self)
+        Connected::new(config).await.map(Self)
     }
 
     /// The participant.
@@ -89,8 +92,8 @@ impl Admin {
     /// trails. A cancel that returns 0 came too late.
     pub async fn act(&self, action: Action, filter: &Filter, note: &str) -> Result<u64> {
         let count = self.0.store.act(action, filter, note).await?;
-        self.0.postings_due.now();
-        self.0.turns_changed.now();
+        self.0.outbox.postings_due.now();
+        self.0.outbox.keys_changed.now();
         Ok(count)
     }
 
@@ -123,13 +126,13 @@ impl Admin {
     /// Removes those of the matches that are finished, and returns how many. The inbox keeps a tombstone of each.
     /// To keep recent ones, filter by [`older_than`](Filter::older_than).
     pub async fn prune(&self, filter: &Filter) -> Result<u64> {
-        postack_engine::prune(&self.0.store, filter, None).await
+        prune(&self.0.store, filter, None).await
     }
 
     /// The same, after appending each batch to the file `archive` as JSON lines, and syncing it.
     pub async fn prune_into(&self, filter: &Filter, archive: impl AsRef<Path>) -> Result<u64> {
         let archive = Archive::open(archive.as_ref())?;
-        postack_engine::prune(&self.0.store, filter, Some(&archive)).await
+        prune(&self.0.store, filter, Some(&archive)).await
     }
 
     /// Stops queueing new verdicts for a result handler. Those that are queued stay so, until one has run.
@@ -139,21 +142,21 @@ impl Admin {
 
     /// A producer for the same participant, on the same connections.
     pub fn producer(&self) -> Producer {
-        Producer::on(self.0.clone())
+        postack_producer::producer_on(self.0.clone())
     }
 }
 
 /// On the producer's connections.
 impl From<&Producer> for Admin {
     fn from(producer: &Producer) -> Self {
-        Self(producer.node().clone())
+        Self(postack_producer::connected_of(producer))
     }
 }
 
 /// On the instance's connections.
 impl From<&Instance> for Admin {
     fn from(instance: &Instance) -> Self {
-        Self(instance.node().clone())
+        Self(postack_engine::connected_of(instance))
     }
 }
 

@@ -62,7 +62,8 @@ pub use admin::Admin;
 pub use postack_broker::Provision;
 pub use postack_consumer::Consumer;
 pub use postack_engine::{
-    Answer, BatchHandler, Config, Counter, Handler, HandlerError, Handling, Instance, Nats, Receipt, Stats, Transaction,
+    Config, Counter, Instance, Nats, Receipt, Stats,
+    execute::{Answer, BatchHandler, Handler, HandlerError, Handling, Transaction},
 };
 pub use postack_model::{
     Ack, AuditEntry, BadPayload, Delivery, Error, ErrorKind, Invalid, Message, MessageId, Metadata, Participant,
@@ -81,10 +82,16 @@ pub use serde_json;
 /// The driver whose transaction handlers get.
 pub use tokio_postgres;
 
-/// For the `postack` binary alone.
+/// For the `postack` binary alone. No public type leads to the engine or the store:
+///
+/// ```compile_fail,E0599
+/// fn reach(producer: &postack::Producer) {
+///     producer.node();
+/// }
+/// ```
 #[doc(hidden)]
 pub mod internal {
-    pub use postack_engine::describe;
+    pub use postack_engine::{execute::describe, forget, round_trips};
     pub use postack_model::{limits, text};
     pub use postack_store::connect;
     pub use postack_tls::provider as tls_provider;

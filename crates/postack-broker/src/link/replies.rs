@@ -58,7 +58,7 @@ impl Replies {
         let subscribed = client.subscribe(format!("{inbox}.*")).await;
         let replies = subscribed.map_err(|error| Error::caused(ErrorKind::Unavailable, "cannot subscribe", error))?;
         let shared = router.clone();
-        let route = replies.for_each(move |reply| std::future::ready(shared.lock().route(reply)));
+        let route = replies.map(move |reply| shared.lock().route(reply)).collect::<()>();
         let task = AbortOnDropHandle::new(tokio::spawn(route.in_current_span()));
         Ok(Self { inbox, requests: 0.into(), router, _task: task })
     }

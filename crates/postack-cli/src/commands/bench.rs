@@ -96,7 +96,7 @@ impl Bench {
             for name in [&shop, &bank] {
                 admin.batch_execute(&format!("DROP DATABASE IF EXISTS {name} {regardless}")).await?;
             }
-            anyhow::Ok(nats.forget(&[shop.parse()?, bank.parse()?]).await?)
+            anyhow::Ok(internal::forget(&nats, &[shop.parse()?, bank.parse()?]).await?)
         };
         let tidied =
             tidied.await.with_context(|| format!("cannot remove the databases and durables {shop} and {bank}"));

@@ -17,11 +17,11 @@ use postack::{Admin, ErrorKind, Filter, MessageId, Posting, Producer, Side};
 use serde_json::{json, value::RawValue};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::post;
+use super::exit_code;
 use crate::{
     output::{self, say},
     signals,
-    text_file::Lines,
+    text_file::{self, Lines},
 };
 
 const BATCH: usize = 500;
@@ -39,7 +39,7 @@ pub(super) async fn post(
     wait: Option<Duration>,
     json: bool,
 ) -> Result<ExitCode> {
-    let input = post::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let input = text_file::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     let size = std::fs::metadata(path).ok().filter(|file| file.is_file()).map(|file| file.len());
     let style = if size.is_some() { "{wide_bar} {percent}%  {msg}" } else { "{spinner} {msg}" };
     let bar = ProgressBar::new(size.unwrap_or(0)).with_style(ProgressStyle::with_template(style)?);
@@ -77,7 +77,7 @@ pub(super) async fn post(
     match ids.zip(wait) {
         Some((ids, time)) => tokio::select! {
             code = print_verdicts(producer, ids.into_inner()?, time, json) => code,
-            () = interrupted => Ok(post::PENDING.into()),
+            () = interrupted => Ok(exit_code::PENDING.into()),
         },
         None => Ok(ExitCode::SUCCESS),
     }
@@ -195,7 +195,7 @@ async fn print_verdicts(producer: &Producer, mut ids: File, time: Duration, json
             Some(record) => output::json(&record)?,
             None => output::bytes(&[verdict.as_ref().map_or(&[][..], |verdict| verdict.payload()), b"\n"].concat())?,
         }
-        worst = post::exit_code(&id, verdict.as_ref()).max(worst);
+        worst = exit_code::of(&id, verdict.as_ref()).max(worst);
     }
     Ok(worst.into())
 }

@@ -3,6 +3,7 @@
 pub(crate) mod act;
 mod bench;
 mod dev;
+mod exit_code;
 mod instance;
 pub(crate) mod issues;
 mod lines;

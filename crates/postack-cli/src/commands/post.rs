@@ -2,8 +2,7 @@
 
 use std::{
     ffi::OsString,
-    fs::File,
-    io::{self, Read},
+    io::Read,
     path::{Path, PathBuf},
     process::ExitCode,
     time::Duration,
@@ -11,12 +10,13 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use postack::{Admin, Filter, MessageId, Participant, Posting, Producer, Side, Timestamp, Verdict};
+use postack::{Admin, Filter, MessageId, Participant, Posting, Producer, Side, Timestamp};
 
-use super::lines;
+use super::{exit_code, lines};
 use crate::{
-    output::{self, remark, say},
+    output::{self, say},
     settings::{Common, values},
+    text_file,
 };
 
 #[derive(Args)]
@@ -65,9 +65,6 @@ pub(crate) struct Post {
     wait: Option<Duration>,
 }
 
-pub(super) const REJECTED: u8 = 3;
-pub(super) const PENDING: u8 = 4;
-
 impl Post {
     pub(crate) async fn run(self, common: &Common) -> Result<ExitCode> {
         let producer = Producer::connect(common.config()?).await?;
@@ -97,7 +94,7 @@ impl Post {
         } else if self.wait.is_none() {
             say!("{id}")?;
         }
-        Ok(if self.wait.is_some() { exit_code(id, verdict.as_ref()).into() } else { ExitCode::SUCCESS })
+        Ok(if self.wait.is_some() { exit_code::of(id, verdict.as_ref()).into() } else { ExitCode::SUCCESS })
     }
 
     fn template(&self) -> Posting {
@@ -112,25 +109,9 @@ impl Post {
     }
 }
 
-/// The code for a verdict, after saying what the answer alone does not.
-pub(super) fn exit_code(id: &MessageId, verdict: Option<&Verdict>) -> u8 {
-    let Some(verdict) = verdict else {
-        remark(format_args!("{id} is recorded and still pending. `postack show` tells why."));
-        return PENDING;
-    };
-    if let Some(reason) = verdict.reason() {
-        remark(format_args!("{id} was REJECTED: {reason}"));
-    }
-    if verdict.is_ok() { 0 } else { REJECTED }
-}
-
-pub(super) fn open(path: &Path) -> io::Result<Box<dyn Read + Send>> {
-    Ok(if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) })
-}
-
 fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    text_file::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() <= limit, "it is larger than the payload limit of {limit} bytes");
     Ok(bytes)
 }

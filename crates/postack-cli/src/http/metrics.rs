@@ -100,7 +100,7 @@ impl Collector for Scrape {
             ConstCounter::new(stats.get(counter)).encode(verdicts.encode_family(&[("verdict", verdict)])?)?;
         }
 
-        let (sum, buckets) = stats.round_trips();
+        let (sum, buckets) = postack::internal::round_trips(stats);
         let seconds = |bound: Duration| if bound == Duration::MAX { f64::INFINITY } else { bound.as_secs_f64() };
         let buckets: Vec<_> = buckets.into_iter().map(|(bound, count)| (seconds(bound), count)).collect();
         (encoder.encode_descriptor(

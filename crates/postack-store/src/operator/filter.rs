@@ -170,10 +170,7 @@ impl Filter {
         }));
         all.extend(self.finished_before.map(|time| {
             // A posting that still has to pass its key on is not finished.
-            format!(
-                "m.step || '' = 'DONE' AND {{turn}} IS NULL AND {{time}} < {}",
-                bind(Box::new(SystemTime::from(time)))
-            )
+            format!("{{step}} = 'DONE' AND {{turn}} IS NULL AND {{time}} < {}", bind(Box::new(SystemTime::from(time))))
         }));
         if let Some(Cursor { at, side: its_side, key }) = &self.after {
             let at = bind(Box::new(SystemTime::from(*at)));
@@ -189,7 +186,7 @@ impl Filter {
         let mut ranges = Vec::new();
         if let Some(ids) = &self.ids {
             let ids = bind(Box::new(ids.iter().map(MessageId::to_string).collect::<Vec<_>>()));
-            ranges.push((format!("m.id = ANY ({ids}) AND m.step || '' <> 'PRUNED'"), TIME));
+            ranges.push((format!("m.id = ANY ({ids}) AND {{step}} <> 'PRUNED'"), TIME));
         } else if self.delivery == Some(Delivery::DeadLetter) {
             ranges.push(("m.step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')".to_owned(), TIME));
         } else {

@@ -35,7 +35,7 @@ impl Store {
             )
         });
         let sql = format!(
-            "SELECT {SUMMARY} FROM ({} ) AS u JOIN {{box}} AS m ON {{same}} WHERE m.step || '' <> 'PRUNED'
+            "SELECT {SUMMARY} FROM ({} ) AS u JOIN {{box}} AS m ON {{same}} WHERE {{step}} <> 'PRUNED'
              ORDER BY u.moment DESC, u.id DESC, u.peer DESC LIMIT {limit}",
             ranges.collect::<Vec<_>>().join(" UNION ALL ")
         );
@@ -76,7 +76,7 @@ impl Store {
         let (ids, peers) = in_key_order(&mut keys, |key| key);
         let sql = format!(
             "SELECT {SUMMARY}, {{message}}, m.peer_trail FROM unnest($1, $2) AS u (id, peer)
-             JOIN {{box}} AS m ON {{same}} WHERE m.step || '' <> 'PRUNED'"
+             JOIN {{box}} AS m ON {{same}} WHERE {{step}} <> 'PRUNED'"
         );
         read_all(&self.run_slow(side, "read the message", &sql, &[&ids, &peers]).await?, |row| {
             Record::read(row, self.me(), side)

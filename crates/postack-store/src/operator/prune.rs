@@ -22,7 +22,7 @@ pub struct Pruning<'a> {
 static DELETE: Statement = Statement {
     to: "prune the outbox",
     sql: "DELETE FROM {box} AS m USING unnest($1, $2) AS u (id, peer)
-          WHERE {same} AND m.step || '' = 'DONE' AND m.turn IS NULL RETURNING m.replays",
+          WHERE {same} AND {step} = 'DONE' AND m.turn IS NULL RETURNING m.replays",
 };
 
 static ENTOMB: Statement = Statement {
@@ -32,7 +32,7 @@ static ENTOMB: Statement = Statement {
               digest = {schema}.content_digest('{me}', m.message_type, m.order_key, m.payload),
               payload = ''::BYTEA, answer = NULL, trail = '', peer_trail = '', metadata = NULL, message_type = NULL,
               order_key = NULL, last_error = NULL, published_at = NULL, not_before = NULL, expires_at = NULL
-          FROM unnest($1, $2) AS u (id, peer) WHERE {same} AND m.step || '' = 'DONE' RETURNING m.replays",
+          FROM unnest($1, $2) AS u (id, peer) WHERE {same} AND {step} = 'DONE' RETURNING m.replays",
 };
 
 impl Store {

@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use postack_model::{Envelope, Participant, Result, Side, Timestamp, Verdict, decide::Tries};
 
+use super::Queue;
 use crate::{
     Lease, MessageKey, Store,
     rows::{in_key_order, read_all, read_first},
@@ -44,6 +45,8 @@ pub struct Claim<'a> {
 /// A message under our lease.
 #[derive(Debug)]
 pub struct Claimed {
+    /// Which.
+    pub key: MessageKey,
     /// The posting, with our own audit entries.
     pub posting: Envelope,
     /// Its verdict, if it has one.
@@ -116,10 +119,10 @@ static NEXT_LANE: Statement = Statement {
     sql: "SELECT lane FROM {box} WHERE step = $1 AND lane > $2 ORDER BY lane LIMIT 1",
 };
 
-impl Store {
+impl Queue {
     /// Claims what is due, oldest first. An empty claim does not prove that nothing is.
-    pub async fn claim(&self, side: Side, claim: Claim<'_>) -> Result<Vec<Claimed>> {
-        let publish = if side == Side::Outbox { &CLAIM_POSTINGS } else { &CLAIM_RESULTS };
+    pub async fn claim(&self, claim: Claim<'_>) -> Result<Vec<Claimed>> {
+        let publish = if self.side == Side::Outbox { &CLAIM_POSTINGS } else { &CLAIM_RESULTS };
         let (statement, lane, used) = match claim.step {
             Step::Publish => (publish, "", 6),
             Step::PublishTo(peer) => (publish, peer.as_str(), 6),
@@ -129,52 +132,55 @@ impl Store {
         let (term, from) = (micros(claim.term), SystemTime::from(claim.from));
         let params: [&dyn crate::sql::Param; 6] =
             [&claim.lease.0, &term, &big(claim.bytes), &big(claim.rows), &lane, &from];
-        read_all(&self.run(side, statement, &params[..used]).await?, |row| {
-            let (posting, verdict) = row.stored(self.me(), side)?;
+        read_all(&self.run(statement, &params[..used]).await?, |row| {
+            let (posting, verdict) = row.stored(self.store.me(), self.side)?;
             let tries = Tries {
                 attempts: row.count()?,
                 lapses: row.count()?,
                 deadline: row.maybe_time()?,
                 began_outside: row.get()?,
             };
-            Ok(Claimed { posting, verdict, tries, retry_count: row.count()?, was_due: row.time()?, now: row.time()? })
+            Ok(Claimed {
+                key: self.key_of(&posting),
+                posting,
+                verdict,
+                tries,
+                retry_count: row.count()?,
+                was_due: row.time()?,
+                now: row.time()?,
+            })
         })
     }
 
     /// Whether a claim might find anything. Asking costs a fraction of an empty claim.
-    pub async fn any_due(&self, side: Side, step: Step<'_>) -> Result<bool> {
+    pub async fn any_due(&self, step: Step<'_>) -> Result<bool> {
         let step = match step {
             Step::Publish => "PUBLISH",
             Step::Handle => "HANDLE",
             Step::PublishTo(_) | Step::Expire => return Ok(true),
         };
-        Ok(!self.run(side, &ANY_DUE, &[&step]).await?.is_empty())
+        Ok(!self.run(&ANY_DUE, &[&step]).await?.is_empty())
     }
 
     /// Makes rows due at once, at whatever step they have reached. That also resolves a commit whose outcome is
     /// unknown: the next claim finds the row still to be handled, or with its result to be published.
     ///
     /// `lapsed` counts this as a lease that ran out; `refund` takes back an attempt that was counted in advance.
-    pub async fn release(
-        &self,
-        side: Side,
-        mut keys: Vec<MessageKey>,
-        lease: Lease,
-        lapsed: bool,
-        refund: bool,
-    ) -> Result<()> {
+    pub async fn release(&self, mut keys: Vec<MessageKey>, lease: Lease, lapsed: bool, refund: bool) -> Result<()> {
         let (ids, peers) = in_key_order(&mut keys, |key| key);
-        self.run(side, &RELEASE, &[&ids, &peers, &lease.0, &i64::from(lapsed), &i64::from(refund)]).await.map(drop)
-    }
-
-    /// Removes the workers' renewals that have run out.
-    pub async fn forget_renewals(&self) -> Result<()> {
-        self.run(Side::Inbox, &FORGET_RENEWALS, &[]).await.map(drop)
+        self.run(&RELEASE, &[&ids, &peers, &lease.0, &i64::from(lapsed), &i64::from(refund)]).await.map(drop)
     }
 
     /// The peers whose messages are set aside because their subject was full.
-    pub async fn blocked_peers(&self, side: Side) -> Result<Vec<Participant>> {
-        self.lanes(side, "PUBLISH").await
+    pub async fn blocked_peers(&self) -> Result<Vec<Participant>> {
+        self.store.lanes(self.side, "PUBLISH").await
+    }
+}
+
+impl Store {
+    /// Removes the workers' renewals that have run out.
+    pub async fn forget_renewals(&self) -> Result<()> {
+        self.run(Side::Inbox, &FORGET_RENEWALS, &[]).await.map(drop)
     }
 
     /// One index probe per lane, however long the lanes are.

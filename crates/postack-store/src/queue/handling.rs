@@ -4,8 +4,9 @@ use std::{collections::HashMap, time::Duration};
 
 use postack_model::{Reason, Result, Side, Timestamp, Trail, Verdict, decide::AfterFailure, limits, text::one_line};
 
+use super::Queue;
 use crate::{
-    EndedByHandler, Lease, MessageKey, Store, Tx,
+    EndedByHandler, Lease, MessageKey, Tx,
     link::failed,
     rows::read_all,
     sql::{Column, Param, Params, big, column, micros, typed},
@@ -101,7 +102,7 @@ macro_rules! failed {
                         now(), '{me}', CASE WHEN $7 IS NULL THEN 'dead_letter' ELSE 'failed' END, $6))",
                 $also,
                 "
-                WHERE m.id = $1 AND m.peer = $2 AND m.lease = $3 AND m.step || '' = 'HANDLE'"
+                WHERE m.id = $1 AND m.peer = $2 AND m.lease = $3 AND {step} = 'HANDLE'"
             ),
         }
     };
@@ -131,10 +132,10 @@ static TAKE_DEAD_LETTERS: Statement = Statement {
           UPDATE {box} AS m SET lane = '' FROM u WHERE {same} RETURNING m.id, m.peer, coalesce(m.last_error, '')",
 };
 
-impl Store {
+impl Queue {
     /// Stores outcomes that come with no transaction. Those whose lease is lost are left out.
-    pub async fn store_outcomes(&self, side: Side, batch: Vec<Outcome<'_>>, term: Duration) -> Result<Trails> {
-        self.write_outcomes(side, batch, term, None).await
+    pub async fn store_outcomes(&self, batch: Vec<Outcome<'_>>, term: Duration) -> Result<Trails> {
+        self.write_outcomes(batch, term, None).await
     }
 
     /// Stores outcomes in the handler's transaction, commits it and, if `chain` says so, begins anew.
@@ -144,14 +145,13 @@ impl Store {
     pub async fn commit_outcomes(
         &self,
         tx: &Tx<'_>,
-        side: Side,
         batch: Vec<Outcome<'_>>,
         term: Duration,
         chain: bool,
     ) -> Result<Commit> {
-        let (count, limit) = (batch.len(), self.0.handler_timeout);
+        let (count, limit) = (batch.len(), self.store.0.handler_timeout);
         // Each request is sent when it is first polled, so the two share a round trip.
-        let both = async { tokio::join!(biased; tx.take_back(), self.write_outcomes(side, batch, term, Some(tx))) };
+        let both = async { tokio::join!(biased; tx.take_back(), self.write_outcomes(batch, term, Some(tx))) };
         let Ok((taken_back, trails)) = tokio::time::timeout(limit, both).await else { return Ok(Commit::TimedOut) };
         let durability = match taken_back? {
             Ok(durability) => durability,
@@ -165,22 +165,16 @@ impl Store {
         Ok(Commit::Done(trails))
     }
 
-    async fn write_outcomes(
-        &self,
-        side: Side,
-        mut batch: Vec<Outcome<'_>>,
-        term: Duration,
-        tx: Option<&Tx<'_>>,
-    ) -> Result<Trails> {
+    async fn write_outcomes(&self, mut batch: Vec<Outcome<'_>>, term: Duration, tx: Option<&Tx<'_>>) -> Result<Trails> {
         batch.sort_by_key(|outcome| outcome.key);
         let causes = column(&batch, |outcome| outcome.cause.map(|cause| one_line(cause, limits::DETAIL)));
         let entry = |(outcome, cause): (&Outcome, &Option<String>)| {
-            let (action, detail) = match (side, outcome.verdict.reason()) {
+            let (action, detail) = match (self.side, outcome.verdict.reason()) {
                 (Side::Outbox, _) => ("result_handled", None),
                 (Side::Inbox, Some(reason)) => (reason.as_str(), cause.clone()),
                 (Side::Inbox, None) => ("handled", Some(outcome.verdict.processing().as_str().to_owned())),
             };
-            Trail::of(outcome.at, self.me().as_str(), action, detail)
+            Trail::of(outcome.at, self.store.me().as_str(), action, detail)
         };
         let (entries, term): (Vec<_>, _) = (batch.iter().zip(&causes).map(entry).collect(), micros(term));
         let columns: [&dyn Column; 9] = [
@@ -196,7 +190,7 @@ impl Store {
         ];
         let has_transaction = tx.is_some();
         let mut params: Vec<&dyn Param> = vec![&has_transaction];
-        let statement = match (side, batch.len()) {
+        let statement = match (self.side, batch.len()) {
             (Side::Inbox, 1) => {
                 params.extend(columns.into_iter().flat_map(Column::first).chain([&term as _]));
                 &STORE_VERDICT
@@ -211,8 +205,8 @@ impl Store {
             }
         };
         let rows = match tx {
-            None => self.run(side, statement, &params).await?,
-            Some(tx) => (tx.query_cached(&self.text(side, statement), &typed(&params)).await)
+            None => self.run(statement, &params).await?,
+            Some(tx) => (tx.query_cached(&self.store.text(self.side, statement), &typed(&params)).await)
                 .map_err(|error| failed(&format!("cannot {}", statement.to), error))?,
         };
         Ok(read_all(&rows, |row| Ok((row.key()?, row.trail()?)))?.into_iter().collect())
@@ -221,7 +215,6 @@ impl Store {
     /// Stores a failed attempt, and what follows it.
     pub async fn mark_failed(
         &self,
-        side: Side,
         (key, lease): (&MessageKey, Lease),
         attempts: u32,
         error: &str,
@@ -243,24 +236,22 @@ impl Store {
             &(next == AfterFailure::TooLate),
         ];
         let (statement, params) =
-            if side == Side::Inbox { (&POSTING_FAILED, params) } else { (&RESULT_FAILED, &params[..7]) };
-        self.run(side, statement, params).await.map(drop)
+            if self.side == Side::Inbox { (&POSTING_FAILED, params) } else { (&RESULT_FAILED, &params[..7]) };
+        self.run(statement, params).await.map(drop)
     }
 
     /// Counts an attempt before it begins, in case this instance does not survive it. False if the lease is lost.
-    pub async fn count_attempt(&self, side: Side, key: &MessageKey, lease: Lease) -> Result<bool> {
-        Ok(!self.run(side, &COUNT_ATTEMPT, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
+    pub async fn count_attempt(&self, key: &MessageKey, lease: Lease) -> Result<bool> {
+        Ok(!self.run(&COUNT_ATTEMPT, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
     }
 
     /// Notes that an attempt outside the database begins. False if the lease is lost or the deadline has come.
     pub async fn begin_outside(&self, key: &MessageKey, lease: Lease) -> Result<bool> {
-        Ok(!self.run(Side::Inbox, &BEGIN_OUTSIDE, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
+        Ok(!self.run(&BEGIN_OUTSIDE, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
     }
 
     /// Dead letters that no instance has logged. Each is returned once.
-    pub async fn take_new_dead_letters(&self, side: Side) -> Result<Vec<DeadLetter>> {
-        read_all(&self.run(side, &TAKE_DEAD_LETTERS, &[]).await?, |row| {
-            Ok(DeadLetter { key: row.key()?, error: row.get()? })
-        })
+    pub async fn take_new_dead_letters(&self) -> Result<Vec<DeadLetter>> {
+        read_all(&self.run(&TAKE_DEAD_LETTERS, &[]).await?, |row| Ok(DeadLetter { key: row.key()?, error: row.get()? }))
     }
 }

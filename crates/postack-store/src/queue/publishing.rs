@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use postack_model::{Result, Side, limits, text::one_line};
 
+use super::Queue;
 use crate::{
-    Lease, MessageKey, Store,
+    Lease, MessageKey,
     rows::in_key_order,
     sql::{big, column, micros},
     store::Statement,
@@ -60,7 +61,7 @@ static RESULTS_ACKED: Statement = Statement {
               ack = 'ACKED_RESULT', step = 'DONE', lane = m.processing, due_at = m.settled_at, lease = NULL,
               published_at = now(), last_error = CASE WHEN m.reason IS NOT NULL THEN m.last_error END
           FROM unnest($1, $2, $3) AS u (id, peer, lease)
-          WHERE {same} AND m.lease = u.lease AND m.step || '' = 'PUBLISH'",
+          WHERE {same} AND m.lease = u.lease AND {step} = 'PUBLISH'",
 };
 
 /// An outage repeats one error many times, and is noted once.
@@ -79,7 +80,7 @@ macro_rules! refused {
                       now(), '{me}', CASE WHEN u.delay IS NULL THEN 'dead_letter' ELSE 'publish_failed' END, u.error))
                   END", $also, "
           FROM unnest($1, $2, $3, $4, $5, $6, $7) AS u (id, peer, lease, error, retry_count, delay, set_aside)
-          WHERE {same} AND m.lease = u.lease AND m.step || '' = 'PUBLISH'"),
+          WHERE {same} AND m.lease = u.lease AND {step} = 'PUBLISH'"),
         }
     };
 }
@@ -89,30 +90,30 @@ static POSTINGS_REFUSED: Statement =
     refused!(", may_be_out = m.may_be_out OR (u.delay IS NOT NULL AND NOT u.set_aside)");
 static RESULTS_REFUSED: Statement = refused!("");
 
-impl Store {
+impl Queue {
     /// Marks messages as acked, unless their lease has ended. Returns how many of them it replays at once, because the
     /// broker has lost data since they were claimed.
-    pub async fn mark_acked(&self, side: Side, batch: &mut [Acked]) -> Result<usize> {
+    pub async fn mark_acked(&self, batch: &mut [Acked]) -> Result<usize> {
         let (ids, peers) = in_key_order(batch, |acked| &acked.key);
         let leases = column(batch, |acked| acked.lease.0);
-        if side == Side::Inbox {
-            return self.run(side, &RESULTS_ACKED, &[&ids, &peers, &leases]).await.map(|_| 0);
+        if self.side == Side::Inbox {
+            return self.run(&RESULTS_ACKED, &[&ids, &peers, &leases]).await.map(|_| 0);
         }
         let positions = column(batch, |acked| big(acked.position));
         let waits = column(batch, |acked| micros(acked.overdue_after));
-        self.run(side, &POSTINGS_ACKED, &[&ids, &peers, &leases, &positions, &waits]).await?;
-        self.replay_lost(ids).await
+        self.run(&POSTINGS_ACKED, &[&ids, &peers, &leases, &positions, &waits]).await?;
+        self.store.replay_lost(ids).await
     }
 
     /// Stores failed publishes, unless their lease has ended.
-    pub async fn mark_refused(&self, side: Side, mut batch: Vec<Refused>) -> Result<()> {
+    pub async fn mark_refused(&self, mut batch: Vec<Refused>) -> Result<()> {
         let (ids, peers) = in_key_order(&mut batch, |refused| &refused.key);
         let leases = column(&batch, |refused| refused.lease.0);
         let errors = column(&batch, |refused| one_line(&refused.error, limits::DETAIL));
         let counts = column(&batch, |refused| big(refused.retry_count));
         let delays = column(&batch, |refused| refused.delay.map(micros));
         let aside = column(&batch, |refused| refused.set_aside);
-        let statement = if side == Side::Outbox { &POSTINGS_REFUSED } else { &RESULTS_REFUSED };
-        self.run(side, statement, &[&ids, &peers, &leases, &errors, &counts, &delays, &aside]).await.map(drop)
+        let statement = if self.side == Side::Outbox { &POSTINGS_REFUSED } else { &RESULTS_REFUSED };
+        self.run(statement, &[&ids, &peers, &leases, &errors, &counts, &delays, &aside]).await.map(drop)
     }
 }

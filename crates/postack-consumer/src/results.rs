@@ -1,0 +1,48 @@
+//! Step 3: a stored verdict becomes a result.
+
+use postack_broker::Broker;
+use postack_engine::{
+    Counts,
+    execute::{Handled, HandlerError, Outlet},
+    publish::{Handover, Outgoing},
+};
+use postack_model::{Envelope, Kind, Verdict, wire};
+use postack_store::{Store, queue::Claimed};
+
+/// Has the results of our own handlers published from memory, under the leases that their rows still have.
+#[derive(Clone)]
+pub(crate) struct Results {
+    pub(crate) handover: Handover,
+    /// These two limit an answer's size.
+    pub(crate) store: Store,
+    pub(crate) broker: Broker,
+    pub(crate) counts: Counts,
+}
+
+impl Outlet for Results {
+    /// While the broker is away, only our own limit holds.
+    async fn check(&self, verdict: &Verdict) -> Result<(), HandlerError> {
+        let size = verdict.payload().len();
+        let of_broker = self.broker.size_limit_under(Kind::Result, wire::room_for(size)).await;
+        match self.store.max_payload().min(of_broker.map_or(usize::MAX, wire::largest_payload)) {
+            limit if size > limit => Err(HandlerError::new(format!(
+                "the answer is too large to publish: it has {size} bytes, and the limit is {limit}"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    async fn pass_on(&self, handled: Vec<Handled<'_>>, more_soon: bool) {
+        let result = |Handled { message, verdict, trail, lease }| {
+            self.counts.add_verdict(verdict.is_ok());
+            Outgoing { envelope: Envelope::of(message).answer(Some(verdict), trail), lease, retry_count: 0 }
+        };
+        self.handover.send(handled.into_iter().map(result).collect(), more_soon).await;
+    }
+}
+
+/// The result of a row that the relay has claimed.
+pub(crate) fn result_of(mut row: Claimed) -> Envelope {
+    let audit = std::mem::take(&mut row.posting.audit);
+    row.posting.answer(row.verdict.as_ref(), audit)
+}

@@ -1,0 +1,76 @@
+//! Wires a consumer instance. `docs/architecture.md` has its diagram.
+
+use std::time::Duration;
+
+use postack_engine::{
+    BrokerState, Claimer, Connected, Instance, Intake, Losses,
+    execute::{Completer, Completions, Fetcher, JobQueue, Leases, Routes, Worker},
+    maintenance::{Heartbeat, Reaper, Retention, Streams},
+    publish::{AckWriter, Acks, DirectRelay, Handover, Publisher, Relay},
+    runtime::{Stage, Supervisor, Wake},
+};
+use postack_model::{Result, Side};
+
+use crate::{
+    duplicates::Duplicates,
+    expiry::Expiry,
+    pull::PullUpkeep,
+    receive::Inbox,
+    results::{Results, result_of},
+};
+
+const ROLE: &str = "consumer";
+/// Acks are stored this late only to share a commit.
+const ACK_DELAY: Duration = Duration::from_millis(10);
+
+/// Without `routes`, the postings are left for workers that call `take`.
+pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Instance> {
+    let Connected { store, outbox, settings } = connected;
+    let (queue, tasks) = (store.queue(Side::Inbox), Supervisor::new(store.me(), ROLE, settings));
+    let (counts, lease, has_handlers) = (&tasks.counts, settings.lease, !routes.is_empty());
+    let (jobs_due, results_due, dead_letters) = (Wake::default(), Wake::default(), Wake::default());
+
+    let broker = connected.connect_broker().await?;
+    let broker_state = BrokerState::new(&broker);
+    // This is the last wait, so a start that is given up leaves no task behind.
+    let streams = Streams::load(&broker, &broker_state, &Losses::new(counts), &queue, settings).await?;
+
+    // Results go out: those of our own handlers from memory, and those of workers through the table.
+    let (acks, handover) = (Acks::new(ACK_DELAY, settings), Handover::default());
+    let publisher = Publisher::new(&queue, (&broker, &broker_state), &acks, &dead_letters, counts, settings);
+    let polling = (&results_due, if has_handlers { settings.slow_poll_interval() } else { settings.poll_interval });
+    tasks.run(Stage::Intake, Relay::new(&queue, result_of, (&publisher, &handover), polling, &tasks.health, settings));
+    tasks.run(Stage::Publishing, DirectRelay::new(&handover, &publisher));
+    tasks.run(Stage::Upkeep, AckWriter::new(&acks, &queue, &results_due, counts, settings));
+
+    // Postings are handled, or expire.
+    let leases = Leases::new(lease);
+    let jobs = JobQueue::new(routes, &leases, settings);
+    let completions = Completions::new(&queue, &jobs_due, &dead_letters, counts, settings.policy());
+    let results = Results { handover, store: store.clone(), broker: broker.clone(), counts: counts.clone() };
+    if has_handlers {
+        tasks.run(Stage::Intake, Fetcher::new(&queue, &jobs, &jobs_due, settings));
+        for worker in Worker::all((&jobs, &completions, &results), &queue, outbox, &tasks, settings) {
+            tasks.run(Stage::Workers, worker);
+        }
+    } else {
+        let (store, broker, broker_state) = (store.clone(), broker.clone(), broker_state.clone());
+        tasks.run(Stage::Intake, PullUpkeep { store, broker, broker_state, interval: lease });
+    }
+    tasks.run(Stage::Intake, Expiry::new(Claimer::new(&queue, lease), &leases, &completions, settings));
+    tasks.run(Stage::Completion, Completer::new(&completions, &results, &jobs, lease));
+
+    // Postings come in.
+    let duplicates = Duplicates { store: store.clone(), publisher, jobs_due: jobs_due.clone() };
+    let inbox = Inbox { store: store.clone(), jobs, completions, jobs_due, lease, duplicates };
+    tasks.run(Stage::Intake, Intake::new(&broker, &broker_state, inbox, store, counts));
+
+    // Chores.
+    tasks.run(Stage::Intake, streams);
+    tasks.run(Stage::Upkeep, Heartbeat::new(store, &leases, &tasks.id, ROLE));
+    tasks.run(Stage::Upkeep, Reaper::new(store, &queue, &dead_letters, lease, counts));
+    if let Some(age) = settings.retention {
+        tasks.run(Stage::Intake, Retention::new(store, Side::Inbox, age));
+    }
+    Ok(postack_engine::running(tasks, connected.clone(), broker_state))
+}

@@ -1,0 +1,158 @@
+//! What a handler is.
+
+use std::{error::Error, fmt, iter, ops::Deref};
+
+use postack_model::{Message, Misfit, Posting, Result, Verdict, text};
+use postack_store::{CallersTx, EndedByHandler, Trouble, Tx};
+use tokio_postgres::{
+    Row,
+    types::{ToSql, Type},
+};
+
+use crate::{Outbox, Receipt};
+
+/// Handles one message in the transaction that stores its outcome, so that its writes commit exactly once.
+///
+/// `T` is [`Verdict`] for a consumer's handler, and `()` for a result handler. An `async fn` of the same shape as
+/// [`handle`](Self::handle) is a handler. Implement the trait when yours needs state.
+pub trait Handler<T = Verdict>: Send + Sync + 'static {
+    /// An error, a panic or a time-out rolls `tx` back, and is retried with back-off.
+    fn handle(&self, tx: &Transaction<'_>, message: &Message) -> impl Future<Output = Result<T, HandlerError>> + Send;
+}
+
+/// Handles many messages in one transaction, for instance with one statement.
+///
+/// An `async fn` of the same shape as [`handle`](Self::handle) is one.
+pub trait BatchHandler<T = Verdict>: Send + Sync + 'static {
+    /// Returns one outcome per message, in their order. After an error each half is tried alone, so that only the
+    /// message at fault uses up an attempt.
+    fn handle(
+        &self,
+        tx: &Transaction<'_>,
+        messages: &[Message],
+    ) -> impl Future<Output = Result<Vec<T>, HandlerError>> + Send;
+}
+
+/// The transaction in which a handler runs. It derefs to the driver's. postack commits it: a message
+/// whose handler commits or rolls back by itself becomes a dead letter at once.
+///
+/// A handler may take another role, change settings and make temporary tables. None of that reaches the next message.
+pub struct Transaction<'a> {
+    pub(super) tx: &'a Tx<'a>,
+    pub(super) outbox: &'a Outbox,
+}
+
+/// Why an attempt failed. Any error that is `Send` and `Sync` converts into one, boxed or not, and so does a string. So
+/// `?` works.
+pub struct HandlerError(Box<dyn Error + Send + Sync>);
+
+impl Transaction<'_> {
+    /// Posts onward. The posting commits with the handler's writes, and this participant's producer instances relay it.
+    pub async fn post(&self, posting: Posting) -> Result<Receipt> {
+        Outbox::only(self.outbox.post(CallersTx::Handler(self.tx), vec![posting]).await?)
+    }
+
+    /// Like the driver's `query_typed`, but the statement stays prepared on the connection unless a pooler is in the
+    /// way. Use it for a fixed set of statements only.
+    pub async fn query_cached(
+        &self,
+        sql: &str,
+        params: &[(&(dyn ToSql + Sync), Type)],
+    ) -> Result<Vec<Row>, tokio_postgres::Error> {
+        self.tx.query_cached(sql, params).await
+    }
+}
+
+impl<'a> Deref for Transaction<'a> {
+    type Target = tokio_postgres::Transaction<'a>;
+
+    fn deref(&self) -> &Self::Target {
+        self.tx.driver()
+    }
+}
+
+impl fmt::Debug for Transaction<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction").finish_non_exhaustive()
+    }
+}
+
+impl HandlerError {
+    /// An error that is just this text.
+    pub fn new(text: impl fmt::Display) -> Self {
+        Self(text.to_string().into())
+    }
+
+    pub(super) fn is_bad_payload(&self) -> bool {
+        iter::successors(Some(&*self.0 as &dyn Error), |&error| error.source()).any(<dyn Error>::is::<Misfit>)
+    }
+
+    pub(super) fn ended_its_transaction(&self) -> bool {
+        self.0.is::<EndedByHandler>()
+    }
+
+    pub(super) fn cause(&self) -> &(dyn Error + 'static) {
+        &*self.0
+    }
+
+    pub(super) fn trouble(&self) -> Option<Trouble> {
+        Trouble::behind(&*self.0)
+    }
+
+    pub(super) fn is_contention(&self) -> bool {
+        postack_store::is_contention(&*self.0)
+    }
+}
+
+impl<E: Into<Box<dyn Error + Send + Sync>>> From<E> for HandlerError {
+    fn from(error: E) -> Self {
+        Self(error.into())
+    }
+}
+
+impl fmt::Display for HandlerError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&text::with_causes(&*self.0))
+    }
+}
+
+impl fmt::Debug for HandlerError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+mod function {
+    use super::{HandlerError, Transaction};
+
+    /// Names the future of an `async fn` that borrows its arguments, so that it can be required to be `Send`.
+    pub trait Borrowing<'a, A: ?Sized + 'a, T>: Fn(&'a Transaction<'a>, &'a A) -> Self::Future {
+        type Future: Future<Output = Result<T, HandlerError>> + Send;
+    }
+
+    impl<'a, A: ?Sized + 'a, T, F, Fut> Borrowing<'a, A, T> for F
+    where
+        F: Fn(&'a Transaction<'a>, &'a A) -> Fut,
+        Fut: Future<Output = Result<T, HandlerError>> + Send,
+    {
+        type Future = Fut;
+    }
+}
+
+impl<T, F> Handler<T> for F
+where
+    F: for<'a> function::Borrowing<'a, Message, T> + Send + Sync + 'static,
+{
+    async fn handle(&self, tx: &Transaction<'_>, message: &Message) -> Result<T, HandlerError> {
+        self(tx, message).await
+    }
+}
+
+impl<T, F> BatchHandler<T> for F
+where
+    F: for<'a> function::Borrowing<'a, [Message], Vec<T>> + Send + Sync + 'static,
+{
+    async fn handle(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<T>, HandlerError> {
+        self(tx, messages).await
+    }
+}

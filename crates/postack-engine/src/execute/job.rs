@@ -1,0 +1,90 @@
+//! A message that an instance holds for its handler.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use postack_model::{
+    Message, Verdict,
+    decide::{BeforeAttempt, Policy, Tries},
+};
+use postack_store::{
+    MessageKey,
+    queue::{Claimed, Outcome},
+};
+use tokio::sync::Notify;
+
+use super::{Leases, leases::HeldLease};
+use crate::Batch;
+
+/// The message, and our hold on its row.
+pub struct Job {
+    pub(super) message: Message,
+    pub(super) hold: Hold,
+}
+
+/// A job without its message, which handlers take as a slice.
+pub(super) struct Hold {
+    pub(super) key: MessageKey,
+    pub(super) lease: Arc<HeldLease>,
+    /// Not counting the attempt at hand.
+    pub(super) tries: Tries,
+    /// Whether the table counts that attempt already.
+    pub(super) is_counted: bool,
+    pub(super) bytes: usize,
+    /// What it counts toward until it is dropped.
+    load: Option<Arc<Load>>,
+}
+
+/// How much an instance has in hand: waiting, running, or waiting to be stored.
+#[derive(Default)]
+pub(super) struct Load {
+    pub(super) jobs: AtomicUsize,
+    pub(super) bytes: AtomicUsize,
+    /// Below this many jobs, room is worth announcing.
+    pub(super) low_water: AtomicUsize,
+    pub(super) eased: Notify,
+}
+
+impl Job {
+    /// The jobs for a claim's rows, oldest first. Their lease is renewed until the last of them is dropped.
+    pub fn all_of(Batch { lease, began, mut rows, .. }: Batch, leases: &Leases) -> Vec<Self> {
+        let Some(lease) = rows.first().map(|row| leases.hold(lease, began, row.now)) else { return Vec::new() };
+        rows.sort_by_key(|row| row.was_due);
+        let job = |Claimed { key, posting, verdict, tries, .. }| {
+            let bytes = posting.payload.len() + verdict.as_ref().map_or(0, |verdict| verdict.payload().len());
+            let hold = Hold { key, lease: lease.clone(), tries, is_counted: false, bytes, load: None };
+            Self { message: posting.into_message(tries.attempts.saturating_add(1), verdict), hold }
+        };
+        rows.into_iter().map(job).collect()
+    }
+}
+
+impl Hold {
+    /// What is to be done with it now.
+    pub(super) fn judge(&self, policy: Policy) -> BeforeAttempt {
+        policy.before_attempt(self.tries, self.lease.latest_now())
+    }
+
+    /// What to store when it ends with `verdict`.
+    pub(super) fn outcome<'a>(&'a self, attempts: u32, verdict: &'a Verdict, cause: Option<&'a str>) -> Outcome<'a> {
+        Outcome { key: &self.key, lease: self.lease.number, attempts, verdict, at: self.lease.earliest_now(), cause }
+    }
+
+    pub(super) fn count_toward(&mut self, load: &Arc<Load>) {
+        load.jobs.fetch_add(1, Relaxed);
+        load.bytes.fetch_add(self.bytes, Relaxed);
+        self.load = Some(load.clone());
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let Some(load) = &self.load else { return };
+        load.bytes.fetch_sub(self.bytes, Relaxed);
+        if load.jobs.fetch_sub(1, Relaxed) <= load.low_water.load(Relaxed) {
+            load.eased.notify_waiters();
+        }
+    }
+}

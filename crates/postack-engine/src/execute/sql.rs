@@ -1,0 +1,160 @@
+//! A handler that is an SQL function. A whole batch is one statement.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use postack_model::{BadPayload, Message, Verdict};
+use postack_store::{Returns, Signature, SqlType, queue::Queue, sql_state};
+use serde_json::{Value, json};
+use tokio_postgres::types::{FromSql, Type};
+
+use super::{BatchHandler, HandlerError, Transaction};
+use crate::patiently;
+
+pub(super) struct SqlHandler {
+    queue: Queue,
+    name: String,
+    function: Mutex<Arc<Function>>,
+}
+
+/// The function, as it was defined when it was last looked up.
+struct Function {
+    signature: Signature,
+}
+
+impl SqlHandler {
+    pub(super) async fn find(queue: &Queue, name: String, patience: Duration) -> postack_model::Result<Self> {
+        let signature = patiently(patience, || queue.signature(&name)).await?;
+        Ok(Self { queue: queue.clone(), name, function: Mutex::new(Arc::new(Function { signature })) })
+    }
+}
+
+impl BatchHandler for SqlHandler {
+    async fn handle(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+        let function = self.function.lock().clone();
+        let outcome = function.call(tx, messages).await;
+        // No such function, or no such column: a migration may have given it other arguments.
+        if let Err(error) = &outcome
+            && sql_state(error.cause()).is_some_and(|state| matches!(state.code(), "42883" | "42703"))
+            && let Ok(signature) = self.queue.signature(&self.name).await
+        {
+            *self.function.lock() = Arc::new(Function { signature });
+        }
+        outcome
+    }
+}
+
+impl Function {
+    fn statement(&self, tx: &Transaction<'_>, is_batch: bool) -> String {
+        let Signature { name, payload, takes_message, returns, .. } = &self.signature;
+        let peer = match is_batch.then(|| tx.tx.reset_call("u.peer")).flatten() {
+            Some(reset) => format!("CASE WHEN u.place > 1 THEN {reset} ELSE u.peer END"),
+            None => "u.peer".into(),
+        };
+        let payload = match payload {
+            SqlType::Bytes => "u.payload",
+            SqlType::Text => "convert_from(u.payload, 'UTF8')",
+            SqlType::Json => "convert_from(u.payload, 'UTF8')::JSONB",
+        };
+        let call = format!("{name}({peer}, u.id, {payload}{})", if *takes_message { ", u.message::JSONB" } else { "" });
+        let batch = "unnest($1, $2, $3, $4) WITH ORDINALITY AS u (peer, id, payload, message, place)";
+        match returns {
+            Returns::Verdict => format!("SELECT f.ok, f.result FROM {batch}, LATERAL {call} AS f ORDER BY u.place"),
+            Returns::OkField => format!("SELECT f.ok, ''::BYTEA FROM {batch}, LATERAL {call} AS f ORDER BY u.place"),
+            Returns::Boolean => format!("SELECT {call}::BOOLEAN, ''::BYTEA FROM {batch}"),
+            Returns::Other => format!("SELECT true, ''::BYTEA, {call}::TEXT FROM {batch}"),
+        }
+    }
+
+    /// Only the server knows all that `jsonb` refuses, so it is asked, apart from the call.
+    async fn check(&self, tx: &Transaction<'_>, payloads: &[Option<&[u8]>]) -> Result<(), HandlerError> {
+        if self.signature.payload == SqlType::Bytes {
+            return Ok(());
+        }
+        let is_text = |payload: &&[u8]| str::from_utf8(payload).is_ok() && !payload.contains(&0);
+        if !payloads.iter().flatten().all(is_text) {
+            return Err(BadPayload::new("it is not UTF-8 text without NUL").into());
+        }
+        if self.signature.payload == SqlType::Text {
+            return Ok(());
+        }
+        let cast = "SELECT count(convert_from(u.payload, 'UTF8')::JSONB) FROM unnest($1) AS u (payload)";
+        let Err(error) = tx.query_cached(cast, &[(&payloads, Type::BYTEA_ARRAY)]).await else { return Ok(()) };
+        match error
+            .as_db_error()
+            .filter(|refusal| ["22", "54"].iter().any(|class| refusal.code().code().starts_with(class)))
+        {
+            Some(refusal) => Err(BadPayload::new(refusal.message()).into()),
+            None => Err(error.into()),
+        }
+    }
+
+    async fn call(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+        let (mut peers, mut ids, mut payloads, mut rest) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for message in messages {
+            peers.push(message.peer().as_str());
+            ids.push(message.id().as_str());
+            payloads.push(match message.verdict().map(Verdict::payload) {
+                // An expired or cancelled posting has no answer, and nothing is not JSON.
+                Some([]) if self.signature.payload == SqlType::Json => None,
+                answer => Some(answer.unwrap_or(message.payload())),
+            });
+            rest.push(self.signature.takes_message.then(|| describe(message).to_string()));
+        }
+        self.check(tx, &payloads).await?;
+        let (texts, bytes) = (Type::TEXT_ARRAY, Type::BYTEA_ARRAY);
+        let rows = tx
+            .query_cached(
+                &self.statement(tx, messages.len() > 1),
+                &[(&peers, texts.clone()), (&ids, texts.clone()), (&payloads, bytes), (&rest, texts)],
+            )
+            .await?;
+        let is_result = messages.iter().any(|message| message.verdict().is_some());
+        let verdict = |row: &tokio_postgres::Row| {
+            let answer = row.try_get::<_, Option<Bytes>>(1)?.map(|bytes| bytes.0).unwrap_or_default();
+            match (row.try_get(0)?, is_result) {
+                (Some(true), _) | (None, true) => Ok(Verdict::ok(answer)),
+                (Some(false), false) => Ok(Verdict::rejected(answer)),
+                (Some(false), true) => Err(HandlerError::new(format!("{} returned ok = false", self.signature.name))),
+                (None, false) => Err(HandlerError::new(format!("{} left ok NULL", self.signature.name))),
+            }
+        };
+        rows.iter().map(verdict).collect()
+    }
+}
+
+/// All of a message but its payload, as a handler in another language is told it.
+pub fn describe(message: &Message) -> Value {
+    json!({
+        "kind": if message.verdict().is_some() { "result" } else { "posting" },
+        "producer": message.producer(),
+        "consumer": message.consumer(),
+        "peer": message.peer(),
+        "id": message.id(),
+        "idempotency_key": message.idempotency_key(),
+        "type": message.message_type(),
+        "key": message.key(),
+        "metadata": message.metadata(),
+        "attempt": message.attempt(),
+        "replays": message.replays(),
+        "inception_datum": message.inception_datum(),
+        "expires_at": message.expires_at(),
+        "verdict": message.verdict().map(Verdict::processing),
+        "result_pruned": message.verdict().map(Verdict::is_pruned),
+        "reason": message.verdict().and_then(Verdict::reason),
+    })
+}
+
+/// A `bytea`, `text` or `jsonb` value as its bytes.
+struct Bytes(Vec<u8>);
+
+impl FromSql<'_> for Bytes {
+    fn from_sql(sql_type: &Type, raw: &[u8]) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
+        // The binary form of jsonb is a version byte, then the text.
+        Ok(Self(raw.get(usize::from(*sql_type == Type::JSONB)..).unwrap_or_default().to_vec()))
+    }
+
+    fn accepts(sql_type: &Type) -> bool {
+        [Type::BYTEA, Type::TEXT, Type::VARCHAR, Type::JSON, Type::JSONB].contains(sql_type)
+    }
+}
