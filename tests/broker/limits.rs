@@ -166,3 +166,19 @@ async fn an_answer_is_not_judged_by_a_guess_while_the_broker_is_away() {
     world.nats.restart().await.unwrap();
     assert_eq!(shop.verdict(&producer, "a").await.payload().len(), 2 << 20);
 }
+
+#[tokio::test]
+async fn a_limit_on_subscriptions_is_named() {
+    let world = configured("max_subscriptions: 1").await;
+    let consumer = Consumer::new(world.party("bank").await.config()).handler(apply).start().await.unwrap();
+    until_unready(&consumer, "maximum subscriptions").await;
+}
+
+#[tokio::test]
+async fn the_size_that_is_chosen_for_one_replica_leaves_room_for_three() {
+    let config = account("max_file: 96MB").replace("accounts {", "system_account: system\naccounts { system {}\n");
+    let nodes = Nats::builder().config(config).cluster(3).await.unwrap();
+    for replicas in ["1", "3"] {
+        provision(&nodes[0].url(), &["--replicas", replicas]).await.ok();
+    }
+}

@@ -93,3 +93,26 @@ async fn a_durable_that_is_spoiled_again_at_once_is_not_fought_over() {
     until_unready(&consumer, "has the wrong headers_only again").await;
     assert_eq!(durable_created(&wire).await, created);
 }
+
+#[tokio::test]
+async fn a_sealed_stream_is_named() {
+    let world = World::new().await;
+    let (_, relay) = world.party("shop").await.produce().await;
+    let sealed = json!({"sealed": true, "max_age": 0, "deny_delete": true, "deny_purge": true});
+    crate::reconfigure(&world.wire().await, sealed).await;
+    until_unready(&relay, "is sealed").await;
+    provision(&world.nats.url(), &[]).await.fails_with("is sealed");
+}
+
+#[tokio::test]
+async fn a_durable_that_is_made_to_leave_out_the_bodies_costs_no_posting() {
+    let world = World::new().await;
+    let (pair, wire) = (world.pair().await, world.wire().await);
+    let ours = api(&wire, "CONSUMER.INFO.POSTINGS.bank", json!({})).await["config"].take();
+    make_durable(&wire, crate::merged(ours, json!({"headers_only": true}))).await;
+
+    post(&pair.producer, "bank", "a", 10).await;
+
+    pair.shop.assert_settled_once(&pair.bank, 10).await;
+    assert_eq!(pair.bank.count("postack.issues").await + pair.shop.count("postack.outbox WHERE replays > 0").await, 0);
+}

@@ -2,7 +2,7 @@ use postack::{Action, Filter};
 use postack_testkit::Nats;
 use postack_tests::{binary, prelude::*};
 
-use crate::reconfigure;
+use crate::{provision, reconfigure};
 
 #[tokio::test]
 async fn a_posting_that_the_broker_can_never_take_is_a_dead_letter_at_once_and_logged_once() {
@@ -46,9 +46,17 @@ async fn a_streams_limit_on_size_refuses_only_the_large_posting_of_a_frame_until
 
 #[tokio::test]
 async fn other_refusals_are_retried_and_then_dead_letters_that_cannot_be_abandoned() {
-    let world = World::new().await;
+    // An instance that may look at the stream sees that it is sealed, and publishes nothing.
+    let users = r#"no_auth_user: admin, authorization { users: [
+        { user: admin, password: x }, { user: shop, password: x, permissions { publish { deny: "$JS.API.>" } } }
+    ] }"#;
+    let world = World::with(Nats::builder().config(users).start().await.unwrap());
     let (shop, wire) = (world.party("shop").await, world.wire().await);
-    let (producer, _relay) = shop.produce_with(shop.config().max_retries(2)).await;
+    provision(&world.nats.url(), &[]).await.ok();
+    let (producer, _relay) = (shop.producer().await, {
+        let config = shop.config().nats(postack::Nats::new(world.nats.url()).user("shop", "x")).max_retries(2);
+        Producer::connect(config).await.unwrap().start().await.unwrap()
+    });
     reconfigure(&wire, json!({"sealed": true, "max_age": 0, "deny_delete": true, "deny_purge": true})).await;
     producer.send(Posting::to("bank").id("a")).await.unwrap();
 

@@ -60,7 +60,7 @@ impl Fault {
 
     /// Whether a request was denied, as opposed to the inbox for all answers.
     pub(crate) fn is_denied_request(&self) -> bool {
-        matches!(self, Self::Denied(why) if !why.to_lowercase().contains("for subscription"))
+        matches!(self, Self::Denied(why) if why.to_lowercase().contains("for publish"))
     }
 
     /// Whether it may pass by itself, as during an election or while a stream moves.

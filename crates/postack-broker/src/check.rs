@@ -27,6 +27,7 @@ pub struct StreamCheck {
     missing_since: Option<Instant>,
     /// When our durable was last replaced, and how long until it may be again.
     replaced: Option<(Instant, Duration)>,
+    is_paused: bool,
 }
 
 impl StreamCheck {
@@ -39,7 +40,7 @@ impl StreamCheck {
     /// [`remembered`](Self::remembered) it, or else as `asked`.
     pub fn new(broker: Broker, reads: Kind, asked: Provision, remembered: &str) -> Self {
         let configs = serde_json::from_str(remembered).unwrap_or_default();
-        Self { broker, reads, asked, configs, missing_since: None, replaced: None }
+        Self { broker, reads, asked, configs, missing_since: None, replaced: None, is_paused: false }
     }
 
     /// What should outlast this process: the streams' configurations, as JSON.
@@ -58,6 +59,7 @@ impl StreamCheck {
             let is_new =
                 before.as_ref().and_then(stream::mark).zip(stream::mark(&seen.config)).is_some_and(|(a, b)| a != b);
             loss.or_else(|| is_new.then(|| look::created_anew(kind, &seen.view))).into_iter().for_each(&on_loss);
+            self.note_pause(kind, &seen);
             if let Some(flaw) = self.broker.find_flaw(kind, &self.broker.me, &seen).await? {
                 self.mend_durable(kind, flaw, &seen).await?;
             }
@@ -104,6 +106,16 @@ impl StreamCheck {
         })
     }
 
+    /// A pause is an operator's will, so it is only logged.
+    fn note_pause(&mut self, kind: Kind, seen: &Seen) {
+        let Some(durable) = &seen.durable else { return };
+        let is_paused = durable["paused"] == true;
+        if !std::mem::replace(&mut self.is_paused, is_paused) && is_paused {
+            let (me, until) = (&self.broker.me, &durable["config"]["pause_until"]);
+            tracing::warn!("the durable {me} on {} is paused until {until}: nothing arrives meanwhile", kind.stream());
+        }
+    }
+
     /// Creating a durable destroys nothing. Replacing one does, and if that did not help, doing it again will not.
     async fn mend_durable(&mut self, kind: Kind, flaw: Flaw, seen: &Seen) -> Result<()> {
         let (me, earlier) = (&self.broker.me, self.replaced.filter(|(at, wait)| at.elapsed() < *wait * 2));
@@ -128,7 +140,7 @@ impl StreamCheck {
 /// A configuration without what belongs to one life of the stream, or to one version of the server.
 fn lasting_part(config: &Value) -> Value {
     let mut config = config.as_object().cloned().unwrap_or_default();
-    config.retain(|field, _| !["sealed", "first_seq"].contains(&field.as_str()));
+    config.remove("first_seq");
     if let Some(Value::Object(metadata)) = config.get_mut("metadata") {
         metadata.retain(|key, _| !key.starts_with("_nats."));
     }

@@ -59,7 +59,7 @@ impl Broker {
     /// do not wait long for their answers.
     async fn patiently<T>(&self, step: impl AsyncFn(Self, Duration) -> Result<T>) -> Result<T> {
         let (began, is_cluster) = (Instant::now(), self.link.connection()?.is_to_cluster());
-        let mut patience = if is_cluster { self.patience / 8 } else { self.patience };
+        let (mut patience, mut has_said) = (if is_cluster { self.patience / 8 } else { self.patience }, false);
         loop {
             let outcome = match self.link.mend().await {
                 Ok(()) => step(Self { patience, ..self.clone() }, began.elapsed()).await,
@@ -73,6 +73,9 @@ impl Broker {
                         && is_busy(&error)
                         && began.elapsed() < Self::SETTLING =>
                 {
+                    if began.elapsed() > Duration::from_secs(3) && !std::mem::replace(&mut has_said, true) {
+                        tracing::warn!("{error}; trying again for up to {:?}", Self::SETTLING);
+                    }
                     patience = self.patience.min(patience.max(began.elapsed() / 2));
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
@@ -112,8 +115,10 @@ impl Broker {
                 }
             }
             Change::Update(config) => {
+                let [replicas, bytes] = [&config["num_replicas"], &config["max_bytes"]];
+                let what = format!("update the stream {stream} to {replicas} replicas with max_bytes {bytes}");
                 let updated = self.call(&format!("STREAM.UPDATE.{stream}"), Some(config)).await;
-                updated.map_err(|fault| fault.into_error(&format!("update the stream {stream}")))?;
+                updated.map_err(|fault| fault.into_error(&what))?;
             }
         }
         match self.planned_change(kind, asked).await? {

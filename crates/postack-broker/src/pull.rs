@@ -92,6 +92,11 @@ impl Reader {
         }
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while let Some(message) = next {
+            // To ack a message whose body was left out would lose it.
+            if message.payload.is_empty() && message.headers.is_some_and(|it| it.get("Nats-Msg-Size").is_some()) {
+                self.pull = None;
+                return Err(Error::new(ErrorKind::Broker, "cannot pull: the durable has headers_only set"));
+            }
             if let Some(ack_to) = message.reply {
                 bytes += message.payload.len();
                 batch.push(Delivered { subject: message.subject, body: message.payload, ack_to });

@@ -112,6 +112,7 @@ pub(crate) fn check_fit(kind: Kind, config: &Value) -> Result<()> {
     }
     let flaws = [
         (config["retention"] != "workqueue", format!("has retention {}, not \"workqueue\"", config["retention"])),
+        (config["sealed"] == true, "is sealed".into()),
         (config["no_ack"] == true, "has no_ack set".into()),
         (config["subject_transform"].is_object(), "has a subject_transform".into()),
     ];
@@ -213,6 +214,10 @@ impl Broker {
         loop {
             match self.create(kind, &merged(config.clone(), json!({ "max_bytes": size }))).await {
                 Err(fault) if is_about_size(&fault) && size / 4 >= Self::SMALLEST_GUESS => size /= 4,
+                Err(Fault::Refused(mut error)) => {
+                    error.description += &format!(" (for file storage with max_bytes {size})");
+                    return Err(Fault::Refused(error));
+                }
                 outcome => return outcome,
             }
         }
@@ -225,7 +230,8 @@ impl Broker {
             account => account?,
         };
         let limits = &account["tiers"].get(format!("R{replicas}")).unwrap_or(&account)["limits"];
-        let copies = if self.connection()?.is_to_cluster() { replicas } else { 1 };
+        // A stream with one replica must leave room for `provision --replicas 3`.
+        let copies = if self.connection()?.is_to_cluster() { replicas.max(3) } else { 1 };
         let quarter = limit(&limits["max_storage"]).map(|bytes| bytes / 4 / copies);
         Ok(quarter.into_iter().chain(limit(&limits["storage_max_stream_bytes"])).min())
     }

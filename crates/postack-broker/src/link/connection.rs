@@ -103,9 +103,14 @@ impl Connection {
     }
 }
 
+/// These errors leave the connection open.
+fn is_denial(lowercase: &str) -> bool {
+    lowercase.contains("permissions violation") || lowercase.contains("maximum subscriptions")
+}
+
 impl Denial {
     fn is_of_inbox(&self) -> bool {
-        self.lowercase.contains("for subscription")
+        self.lowercase.contains("for subscription") || self.lowercase.contains("maximum subscriptions")
     }
 
     fn describe(&self) -> String {
@@ -123,7 +128,7 @@ impl News {
                 self.denials.send_modify(Vec::clear);
             }
             Event::Closed | Event::ClientError(ClientError::MaxReconnects) => self.has_given_up.store(true, Relaxed),
-            Event::ServerError(ServerError::Other(text)) if text.to_lowercase().contains("permissions violation") => {
+            Event::ServerError(ServerError::Other(text)) if is_denial(&text.to_lowercase()) => {
                 let denial = Denial { at: Instant::now(), text: one_line(&text, 400), lowercase: text.to_lowercase() };
                 self.denials.send_modify(|denials| {
                     denials.retain(|earlier| earlier.text != denial.text);
