@@ -23,6 +23,7 @@ impl Instance {
     /// Whether it can work now: the database answers and can be written to, the broker's link, streams and durable are
     /// sound, and no task is failing. The error says what is wrong.
     pub async fn check(&self) -> Result<()> {
+        self.tasks.health.check_running()?;
         self.connected.store.ping().await?;
         self.broker.check_link()?;
         self.tasks.health.check()?;

@@ -4,7 +4,7 @@
 //! still carried, for whoever sets it and reads it.
 
 use postack_model::{Message, Metadata};
-use tracing::Span;
+use tracing::{Instrument, Span};
 
 /// The span in which a handler runs.
 pub(crate) fn handler_span(message: &Message) -> Span {
@@ -13,6 +13,7 @@ pub(crate) fn handler_span(message: &Message) -> Span {
         "handler",
         otel.name = name,
         otel.kind = "consumer",
+        otel.status_code = tracing::field::Empty,
         producer = %message.producer(),
         id = %message.id(),
         attempt = message.attempt(),
@@ -25,6 +26,25 @@ pub(crate) fn handler_span(message: &Message) -> Span {
             span.set_parent(opentelemetry::global::get_text_map_propagator(|propagator| propagator.extract(&carrier)));
     }
     span
+}
+
+/// Only a batch of one has a span.
+pub(crate) fn batch_span(messages: &[Message]) -> Span {
+    if let [message] = messages { handler_span(message) } else { Span::none() }
+}
+
+/// Runs a handler in `span`, which is marked as failed on an error, a panic or a time-out.
+pub(crate) async fn traced<T, E>(span: Span, work: impl Future<Output = Result<T, E>>) -> Result<T, E> {
+    struct FailedUnlessCleared(Option<Span>);
+    impl Drop for FailedUnlessCleared {
+        fn drop(&mut self) {
+            if let Some(span) = &self.0 {
+                span.record("otel.status_code", "ERROR");
+            }
+        }
+    }
+    let mut mark = FailedUnlessCleared(Some(span.clone()));
+    work.instrument(span).await.inspect(|_| mark.0 = None)
 }
 
 /// Puts the current span's context into the metadata, unless that has one, or no room for one.

@@ -12,7 +12,7 @@ use postack_engine::{
     runtime::{Stage, Supervisor, Wake},
 };
 use postack_model::{Envelope, Posting, Result, Side, Trail};
-use postack_store::{Lease, MessageKey, Store};
+use postack_store::{Lease, MessageKey, Store, queue::Release};
 
 #[derive(Clone)]
 pub(crate) struct Sender {
@@ -61,8 +61,8 @@ impl Sender {
         let posted_at = self.store.record_alone(&postings, Some((lease, shortcut.lease))).await?;
         let Some(at) = posted_at.filter(|_| shortcut.is_open()) else {
             // They are committed whatever comes of this: at worst they wait for the lease to end.
-            let keys = postings.iter().map(|posting| MessageKey::of(posting, Side::Outbox)).collect();
-            let _ = self.store.queue(Side::Outbox).release(keys, lease, false, false).await;
+            let keys = postings.iter().map(|posting| MessageKey::of(posting, Side::Outbox)).collect::<Vec<_>>();
+            let _ = self.store.queue(Side::Outbox).release(&mut Release::of(keys, lease)).await;
             self.outbox.postings_due.now();
             return Ok(());
         };

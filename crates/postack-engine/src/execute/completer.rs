@@ -1,13 +1,16 @@
-//! Stores the verdicts that come with no transaction, many in one commit, and gives leases back.
+//! Stores the verdicts that come with no transaction, many in one commit, and gives leases back: those that it
+//! is sent, and those of jobs that have waited too long for a worker.
 
 use std::time::Duration;
 
 use postack_model::{Message, Result, Trail, Verdict};
-use postack_store::Lease;
+use postack_store::{Lease, queue::Release};
+use tokio::time::Instant;
 
 use super::{
     Completions, HandlerError, JobQueue,
-    completions::{Completion, Finished, Release},
+    completions::{Completion, Finished, Place, releases},
+    job::LONGEST_WAIT,
 };
 use crate::{
     claimer::CLAIM_BYTES,
@@ -45,8 +48,9 @@ pub struct Handled<'a> {
 pub struct Completer<O> {
     completions: Completions,
     outlet: O,
-    /// What still waits there at shutdown is given back.
     jobs: JobQueue,
+    /// When to look for jobs that have waited too long.
+    sweep_at: Instant,
     lease: Duration,
     verdicts: Vec<Finished>,
     releases: Vec<Release>,
@@ -56,7 +60,7 @@ impl<O: Outlet> Completer<O> {
     /// From `completions` to the table, and on to `outlet`. A verdict's row keeps its lease for `lease` more.
     pub fn new(completions: &Completions, outlet: &O, jobs: &JobQueue, lease: Duration) -> Self {
         let (completions, outlet, jobs) = (completions.clone(), outlet.clone(), jobs.clone());
-        Self { completions, outlet, jobs, lease, verdicts: Vec::new(), releases: Vec::new() }
+        Self { completions, outlet, jobs, sweep_at: Instant::now(), lease, verdicts: Vec::new(), releases: Vec::new() }
     }
 
     fn has_nothing(&self) -> bool {
@@ -70,7 +74,7 @@ impl<O: Outlet> Completer<O> {
         let (stored, lost): (Vec<_>, Vec<_>) =
             self.verdicts.drain(..).partition(|it| trails.contains_key(&it.job.hold.key));
         // If an earlier try committed after all, this has its result published without waiting for the lease.
-        self.releases.extend(Release::all_of(&lost.into_iter().map(|it| it.job).collect::<Vec<_>>(), false));
+        self.releases.extend(releases(&lost.into_iter().map(|it| it.job).collect::<Vec<_>>(), Place::Last));
         let handled = stored.iter().map(|Finished { job, verdict, .. }| {
             let trail = trails.remove(&job.hold.key).unwrap_or_default();
             Handled { message: &job.message, verdict, trail, lease: job.hold.lease.number }
@@ -85,7 +89,7 @@ impl<O: Outlet> Task for Completer<O> {
 
     async fn ready(&mut self) -> Result<()> {
         if self.has_nothing() {
-            self.completions.channel.peek(|_| ()).await;
+            let _ = tokio::time::timeout_at(self.sweep_at, self.completions.channel.peek(|_| ())).await;
         }
         Ok(())
     }
@@ -99,8 +103,12 @@ impl<O: Outlet> Task for Completer<O> {
                 }
             }
         }
-        while let Some(Release { keys, lease, lapsed, refund }) = self.releases.last() {
-            self.completions.queue.release(keys.clone(), *lease, *lapsed, *refund).await?;
+        if Instant::now() >= self.sweep_at {
+            self.sweep_at = Instant::now() + LONGEST_WAIT / 4;
+            self.releases.extend(releases(&self.jobs.take_overdue(), Place::Kept));
+        }
+        while let Some(release) = self.releases.last_mut() {
+            self.completions.queue.release(release).await?;
             self.completions.jobs_due.soon();
             self.releases.pop();
         }
@@ -111,7 +119,7 @@ impl<O: Outlet> Task for Completer<O> {
     }
 
     async fn finish(&mut self) {
-        self.releases.extend(Release::all_of(&self.jobs.take_all(), false));
+        self.releases.extend(releases(&self.jobs.take_all(), Place::Kept));
         while (self.completions.channel.weight() > 0 || !self.has_nothing()) && self.run_once().await.is_ok() {}
     }
 }

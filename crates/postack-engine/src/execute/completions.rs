@@ -8,9 +8,16 @@ use postack_model::{
     limits,
     text::one_line,
 };
-use postack_store::{Lease, MessageKey, queue::Queue};
+use postack_store::{
+    Lease, MessageKey,
+    queue::{Queue, Release},
+};
 
-use super::{HandlerError, Job, job::Hold};
+use super::{
+    Job,
+    guard::{Cause, Failure},
+    job::Hold,
+};
 use crate::{
     Counter, Counts,
     runtime::{Channel, MESSAGE_OVERHEAD, Wake},
@@ -39,14 +46,6 @@ pub(super) struct Finished {
     pub(super) attempts: u32,
     /// What led postack itself to reject it.
     pub(super) cause: Option<String>,
-}
-
-/// Rows to make due again.
-pub(super) struct Release {
-    pub(super) keys: Vec<MessageKey>,
-    pub(super) lease: Lease,
-    pub(super) lapsed: bool,
-    pub(super) refund: bool,
 }
 
 impl Completions {
@@ -78,23 +77,28 @@ impl Completions {
         None
     }
 
-    /// Gives jobs back without using up an attempt.
+    /// Gives jobs back without using up an attempt. They go to the end of the line.
     pub async fn release(&self, jobs: Vec<Job>) {
-        self.send_releases(jobs, false).await;
+        self.send_releases(releases(&jobs, Place::Last)).await;
+    }
+
+    /// The same for jobs that never began. They keep their place.
+    pub(super) async fn release_unbegun(&self, jobs: Vec<Job>) {
+        self.send_releases(releases(&jobs, Place::Kept)).await;
     }
 
     /// Gives back rows that a failed statement may have put under `lease`.
     pub async fn release_unsure(&self, keys: Vec<MessageKey>, lease: Lease) {
         // While the database is away these pile up. Any that are dropped wait for their lease to end.
         if !keys.is_empty() && self.channel.weight() < Self::BYTES / 2 {
-            let weight = keys.len() * Self::KEY_BYTES;
-            self.channel.send(Completion::Release(Release { keys, lease, lapsed: false, refund: false }), weight).await;
+            self.send_releases(vec![Release::of(keys, lease)]).await;
         }
     }
 
     /// Gives jobs back, and holds that against them as a crash would.
     pub(super) async fn release_as_lapsed(&self, jobs: Vec<Job>) {
-        self.send_releases(jobs, true).await;
+        let lapsed = |release| Release { lapsed: true, refund: false, ..release };
+        self.send_releases(releases(&jobs, Place::Last).into_iter().map(lapsed).collect()).await;
     }
 
     /// Queues a verdict to be stored.
@@ -104,20 +108,20 @@ impl Completions {
     }
 
     /// Ends an attempt that failed. Whatever it wrote has been rolled back.
-    pub(super) async fn fail(&self, job: Job, error: HandlerError) {
-        let (attempts, cause) = (job.message.attempt(), error.to_string());
+    pub(super) async fn fail(&self, job: Job, Failure { text, cause }: Failure) {
+        let attempts = job.message.attempt();
         // Only a posting can be rejected. A result has its verdict.
-        if error.is_bad_payload() && job.message.verdict().is_none() {
-            return self.finish(job, Verdict::refusal(Reason::BadPayload), attempts, Some(cause)).await;
+        if cause == Cause::BadPayload && job.message.verdict().is_none() {
+            return self.finish(job, Verdict::refusal(Reason::BadPayload), attempts, Some(text)).await;
         }
         let Hold { key, tries, lease, .. } = &job.hold;
-        tracing::info!(peer = %key.peer, id = %key.id, "attempt {attempts} failed: {}", one_line(&cause, limits::DETAIL));
+        tracing::info!(peer = %key.peer, id = %key.id, "attempt {attempts} failed: {}", one_line(&text, limits::DETAIL));
         self.counts.add(Counter::FailedAttempts, 1);
-        let next = match error.ended_its_transaction() {
+        let next = match cause == Cause::EndedTransaction {
             true => AfterFailure::GiveUp,
             false => self.policy.after_attempt(*tries, lease.latest_now(), fastrand::f64()),
         };
-        self.store_failure(job, attempts, &cause, next).await;
+        self.store_failure(job, attempts, &text, next).await;
     }
 
     async fn store_failure(&self, job: Job, attempts: u32, cause: &str, next: AfterFailure) {
@@ -128,21 +132,27 @@ impl Completions {
         }
     }
 
-    async fn send_releases(&self, jobs: Vec<Job>, lapsed: bool) {
-        for release in Release::all_of(&jobs, lapsed) {
-            let weight = release.keys.len() * Self::KEY_BYTES;
+    async fn send_releases(&self, releases: Vec<Release>) {
+        for release in releases {
+            let weight = release.rows.len() * Self::KEY_BYTES;
             self.channel.send(Completion::Release(release), weight).await;
         }
     }
 }
 
-impl Release {
-    pub(super) fn all_of(jobs: &[Job], lapsed: bool) -> Vec<Self> {
-        let terms = |job: &Job| (job.hold.lease.number, job.hold.is_counted && !lapsed);
-        let release = |alike: &[Job]| {
-            let (lease, refund) = terms(&alike[0]);
-            Self { keys: alike.iter().map(|job| job.hold.key.clone()).collect(), lease, lapsed, refund }
-        };
-        jobs.chunk_by(|a, b| terms(a) == terms(b)).map(release).collect()
-    }
+/// Where in the table's line a job goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    Kept,
+    Last,
+}
+
+pub(super) fn releases(jobs: &[Job], place: Place) -> Vec<Release> {
+    let terms = |job: &Job| (job.hold.lease.number, job.hold.is_counted);
+    let row = |Job { hold, .. }: &Job| (hold.key.clone(), (place == Place::Kept).then_some(hold.was_due));
+    let release = |alike: &[Job]| {
+        let (lease, refund) = terms(&alike[0]);
+        Release { rows: alike.iter().map(row).collect(), lease, lapsed: false, refund }
+    };
+    jobs.chunk_by(|a, b| terms(a) == terms(b)).map(release).collect()
 }

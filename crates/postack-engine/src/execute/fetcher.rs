@@ -40,7 +40,9 @@ impl Task for Fetcher {
     }
 
     async fn run_once(&mut self) -> Result<Next> {
-        let batch = self.claimer.claim(Step::Handle, self.jobs.room().clamp(1, self.claim_size)).await;
+        // Suspects run one at a time, so more of them would only stand in the way of ordinary jobs.
+        let step = if self.jobs.has_suspects() { Step::HandleUnsuspected } else { Step::Handle };
+        let batch = self.claimer.claim(step, self.jobs.room().clamp(1, self.claim_size)).await;
         self.jobs.set_table_first(batch.as_ref().is_ok_and(|batch| batch.full));
         let batch = batch?;
         let next = batch.next(self.interval);

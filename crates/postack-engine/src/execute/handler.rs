@@ -1,9 +1,9 @@
 //! What a handler is.
 
-use std::{error::Error, fmt, iter, ops::Deref};
+use std::{error::Error, fmt, ops::Deref};
 
-use postack_model::{Message, Misfit, Posting, Result, Verdict, text};
-use postack_store::{CallersTx, EndedByHandler, Trouble, Tx};
+use postack_model::{Message, Posting, Result, Verdict, text};
+use postack_store::{CallersTx, Tx};
 use tokio_postgres::{
     Row,
     types::{ToSql, Type},
@@ -25,7 +25,7 @@ pub trait Handler<T = Verdict>: Send + Sync + 'static {
 /// An `async fn` of the same shape as [`handle`](Self::handle) is one.
 pub trait BatchHandler<T = Verdict>: Send + Sync + 'static {
     /// Returns one outcome per message, in their order. After an error each half is tried alone, so that only the
-    /// message at fault uses up an attempt.
+    /// message at fault uses up an attempt. After a time-out each message is.
     fn handle(
         &self,
         tx: &Transaction<'_>,
@@ -83,24 +83,8 @@ impl HandlerError {
         Self(text.to_string().into())
     }
 
-    pub(super) fn is_bad_payload(&self) -> bool {
-        iter::successors(Some(&*self.0 as &dyn Error), |&error| error.source()).any(<dyn Error>::is::<Misfit>)
-    }
-
-    pub(super) fn ended_its_transaction(&self) -> bool {
-        self.0.is::<EndedByHandler>()
-    }
-
     pub(super) fn cause(&self) -> &(dyn Error + 'static) {
         &*self.0
-    }
-
-    pub(super) fn trouble(&self) -> Option<Trouble> {
-        Trouble::behind(&*self.0)
-    }
-
-    pub(super) fn is_contention(&self) -> bool {
-        postack_store::is_contention(&*self.0)
     }
 }
 

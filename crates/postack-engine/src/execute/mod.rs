@@ -10,12 +10,17 @@ mod blame;
 mod completer;
 mod completions;
 mod fetcher;
+mod guard;
 mod handler;
 mod job;
 mod leases;
+mod pace;
 mod queue;
+mod recovery;
 mod routes;
 mod sql;
+mod transaction;
+mod work;
 mod worker;
 
 pub use self::{

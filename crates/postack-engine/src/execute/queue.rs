@@ -1,117 +1,136 @@
-//! The jobs that wait for a worker: enough to keep the workers busy, and no more.
+//! The jobs that wait for a worker: enough to keep the workers busy, and none for long.
 
 use std::{
-    collections::VecDeque,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
+    collections::{HashSet, VecDeque},
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
 use postack_model::decide::{BeforeAttempt, Policy};
-use tokio::sync::{Notify, RwLock};
+use postack_store::MessageKey;
+use tokio::sync::Notify;
 
 use super::{
     Job, Leases, Routes,
-    job::{Hold, Load},
+    job::{Hold, LONGEST_WAIT, Load},
+    pace::Pace,
     routes::Route,
 };
 use crate::{Batch, Settings};
 
 /// Clones share it.
 #[derive(Clone)]
-pub struct JobQueue(pub(super) Arc<Shared>);
+pub struct JobQueue(Arc<Shared>);
 
-pub(super) struct Shared {
-    pub(super) routes: Routes,
-    leases: Leases,
-    /// Whether the table has jobs that wait for room. They are older than new arrivals, and go first.
-    table_first: AtomicBool,
-    /// Every attempt holds this for reading, and a suspect's for writing.
-    pub(super) company: RwLock<()>,
-    jobs: Mutex<VecDeque<Job>>,
-    arrived: Notify,
+struct Shared {
+    state: Mutex<State>,
+    /// A worker may find something to take.
+    offered: Notify,
     load: Arc<Load>,
-    /// A worker's recent time per message.
-    nanos_each: AtomicU64,
+    routes: Routes,
+    leases: Leases,
     policy: Policy,
     concurrency: usize,
-    batch: usize,
-    claim_size: usize,
 }
 
-/// What a worker takes.
-pub(super) enum Taken {
-    /// Messages for one handler with a transaction.
-    Batch(Vec<Job>),
-    /// A message that needs something else, or something first.
-    Single(Box<Job>),
+struct State {
+    waiting: VecDeque<Job>,
+    /// Jobs that may be what kills their instances. One runs at a time, beside the ordinary work.
+    suspects: VecDeque<Job>,
+    /// How many workers have a turn, and whether a suspect has one of those.
+    busy: usize,
+    suspect_turn: Option<Company>,
+    /// Whether the table has jobs that wait for room. They are older than new arrivals, and go first.
+    table_first: bool,
+    /// Messages that were in a call which timed out. They join no batch until they have been handled.
+    loners: HashSet<MessageKey>,
+    pace: Pace,
+}
+
+/// What may run beside a suspect.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Company {
+    OrdinaryJobs,
+    /// Its last attempt. If the instance dies now, there must be no doubt whose fault that is.
+    Nothing,
+}
+
+/// A worker's turn, which ends when this is dropped.
+pub(super) struct Turn {
+    queue: JobQueue,
+    pub(super) is_suspects: bool,
 }
 
 impl JobQueue {
-    /// How much work to hold, in time. More would idle other instances; less would shrink the batches.
-    const HORIZON: Duration = Duration::from_millis(200);
     const BYTES: usize = 16 << 20;
+    const MOST_LONERS: usize = 20_000;
+    /// How long the intake waits for room. The inbox must answer replays even while every handler is stuck.
+    const INTAKE_PATIENCE: Duration = Duration::from_millis(400);
 
     /// For these handlers. Without any, it never has room.
     pub fn new(routes: Routes, leases: &Leases, settings: &Settings) -> Self {
-        let &Settings { concurrency, batch, claim_size, .. } = settings;
+        let state = State {
+            waiting: VecDeque::new(),
+            suspects: VecDeque::new(),
+            busy: 0,
+            suspect_turn: None,
+            table_first: false,
+            loners: HashSet::new(),
+            pace: Pace::new(settings),
+        };
+        let (leases, policy, concurrency) = (leases.clone(), settings.policy(), settings.concurrency);
         Self(Arc::new(Shared {
-            routes,
-            leases: leases.clone(),
-            table_first: false.into(),
-            company: RwLock::new(()),
-            jobs: Mutex::default(),
-            arrived: Notify::new(),
+            state: state.into(),
+            offered: Notify::new(),
             load: Arc::default(),
-            nanos_each: 0.into(),
-            policy: settings.policy(),
+            routes,
+            leases,
+            policy,
             concurrency,
-            batch,
-            claim_size,
         }))
-    }
-
-    /// How many new arrivals may come straight here, already under lease.
-    pub fn room_for_arrivals(&self) -> usize {
-        if self.0.table_first.load(Relaxed) || self.0.routes.is_empty() { 0 } else { self.room() }
-    }
-
-    /// Waits for room for arrivals, but not for long: the inbox must answer replays even while every handler is stuck.
-    pub async fn until_room_for_arrivals(&self) {
-        let wait = self.until(|| self.0.routes.is_empty() || self.room_for_arrivals() > 0);
-        let _ = tokio::time::timeout(Self::HORIZON * 2, wait).await;
     }
 
     /// Takes rows that are under our lease.
     pub fn add(&self, batch: Batch) {
-        let mut jobs = Job::all_of(batch, &self.0.leases);
-        jobs.iter_mut().for_each(|job| job.hold.count_toward(&self.0.load));
-        let workers = jobs.len().div_ceil(self.0.batch).min(self.0.concurrency);
-        self.0.jobs.lock().extend(jobs);
-        (0..workers).for_each(|_| self.0.arrived.notify_one());
+        let (jobs, mut state) = (Job::all_of(batch, &self.0.leases), self.0.state.lock());
+        for mut job in jobs {
+            job.hold.count_toward(&self.0.load);
+            if !state.loners.is_empty() && state.loners.contains(&job.hold.key) {
+                job.hold.batch_limit = 1;
+            }
+            state.line_of(&job).push_back(job);
+        }
+        self.0.offered.notify_one();
     }
 
-    /// Room opens only when half of the work in hand is done or a worker is idle, so that it is filled in batches.
+    /// How many new arrivals may come straight here, already under lease.
+    pub fn room_for_arrivals(&self) -> usize {
+        let table_first = self.0.state.lock().table_first;
+        if table_first || self.0.routes.is_empty() { 0 } else { self.room() }
+    }
+
+    /// Waits for room for arrivals, but not for long.
+    pub async fn until_room_for_arrivals(&self) {
+        let wait = self.until(|| self.0.routes.is_empty() || self.room_for_arrivals() > 0);
+        let _ = tokio::time::timeout(Self::INTAKE_PATIENCE, wait).await;
+    }
+
+    /// How many more jobs to take: a batch for each idle worker, or more if the handler is quick. That further room
+    /// opens only when half of the work in hand is done, so that it is filled in batches.
     pub(super) fn room(&self) -> usize {
-        let config = &self.0;
-        let busy = config.concurrency * config.batch;
-        let in_time =
-            (Self::HORIZON * config.concurrency as u32).as_nanos().checked_div(self.0.nanos_each.load(Relaxed).into());
-        let limit = usize::try_from(in_time.unwrap_or(0)).unwrap_or(usize::MAX).clamp(busy, self.most());
-        let (jobs, low_water) = (self.0.load.jobs.load(Relaxed), busy.max(limit / 2));
-        self.0.load.low_water.store(low_water, Relaxed);
-        if jobs < low_water && self.0.load.bytes.load(Relaxed) < Self::BYTES { limit - jobs } else { 0 }
+        let (state, load) = (self.0.state.lock(), &self.0.load);
+        let (ahead, in_hand) = (state.pace.jobs_ahead(), load.jobs.load(Relaxed));
+        load.low_water.store(ahead / 2, Relaxed);
+        if load.bytes.load(Relaxed) >= Self::BYTES || self.company(&state) == Some(Company::Nothing) {
+            return 0;
+        }
+        let for_idle =
+            ((self.0.concurrency - state.busy) * state.pace.batch_size()).saturating_sub(state.waiting.len());
+        for_idle.max(if in_hand < ahead / 2 { ahead - in_hand } else { 0 })
     }
 
-    fn most(&self) -> usize {
-        let config = &self.0;
-        (2 * config.concurrency * config.batch).max(4 * config.claim_size)
-    }
-
-    /// Waits for a condition on the load.
+    /// Waits for a condition on the room.
     pub(super) async fn until(&self, holds: impl Fn() -> bool) {
         loop {
             let eased = self.0.load.eased.notified();
@@ -123,70 +142,165 @@ impl JobQueue {
     }
 
     pub(super) fn set_table_first(&self, first: bool) {
-        if self.0.table_first.swap(first, Relaxed) && !first {
+        if std::mem::replace(&mut self.0.state.lock().table_first, first) && !first {
             self.0.load.eased.notify_waiters();
         }
     }
 
-    pub(super) fn note_pace(&self, messages: usize, took: Duration) {
-        let each = u64::try_from(took.as_nanos() / messages.max(1) as u128).unwrap_or(u64::MAX);
-        let before = self.0.nanos_each.load(Relaxed);
-        self.0.nanos_each.store(if before == 0 { each } else { before / 8 * 7 + each / 8 }, Relaxed);
-    }
-
     pub(super) fn has_waiting(&self) -> bool {
-        !self.0.jobs.lock().is_empty()
+        !self.0.state.lock().waiting.is_empty()
     }
 
-    pub(super) async fn next(&self) -> Taken {
+    pub(super) fn has_suspects(&self) -> bool {
+        self.company(&self.0.state.lock()).is_some()
+    }
+
+    pub(super) fn route(&self, job: &Job) -> Option<&Route> {
+        self.0.routes.find(&job.message)
+    }
+
+    /// Waits for a turn, and the jobs for it: a batch for one handler with a transaction, or else a single job.
+    pub(super) async fn take(&self) -> (Turn, Vec<Job>) {
         loop {
-            if let Some(next) = self.try_next() {
-                return next;
+            let offered = self.0.offered.notified();
+            if let Some(taken) = self.try_take() {
+                return taken;
             }
-            self.0.arrived.notified().await;
+            offered.await;
         }
     }
 
-    pub(super) fn try_next(&self) -> Option<Taken> {
-        let mut jobs = self.0.jobs.lock();
-        let first = jobs.pop_front()?;
-        let next = match self.batch_route(&first) {
-            None => Taken::Single(Box::new(first)),
-            Some(route) => {
-                let (mut batch, mut others) = (vec![first], Vec::new());
-                while batch.len() < self.0.batch
-                    && let Some(job) = jobs.pop_front()
-                {
-                    let fits = self.batch_route(&job).is_some_and(|its| std::ptr::eq(its, route));
-                    if fits { &mut batch } else { &mut others }.push(job);
-                }
-                others.into_iter().rev().for_each(|job| jobs.push_front(job));
-                Taken::Batch(batch)
-            }
-        };
-        if !jobs.is_empty() {
-            self.0.arrived.notify_one();
+    /// Whether a worker should keep its turn, and go on with [`take_batch`](Self::take_batch).
+    pub(super) fn may_go_on(&self) -> bool {
+        let state = self.0.state.lock();
+        let suspect_wants_turn = state.suspect_turn.is_none() && !state.suspects.is_empty();
+        !suspect_wants_turn && state.waiting.front().is_some_and(|job| self.batch_route(job).is_some())
+    }
+
+    /// The next batch for a handler with a transaction. It is empty if something else is first in line.
+    pub(super) fn take_batch(&self) -> Vec<Job> {
+        self.pop_batch(&mut self.0.state.lock())
+    }
+
+    /// Puts jobs at the head of the line, for any worker.
+    pub(super) fn put_back(&self, jobs: Vec<Job>) {
+        let mut state = self.0.state.lock();
+        jobs.into_iter().rev().for_each(|job| state.line_of(&job).push_front(job));
+        self.0.offered.notify_one();
+    }
+
+    /// Takes out the jobs that have waited too long. The pace was then not what it seemed, and is forgotten.
+    pub(super) fn take_overdue(&self) -> Vec<Job> {
+        let (state, now) = (&mut *self.0.state.lock(), Instant::now());
+        let is_overdue = |job: &Job| now - job.hold.since > LONGEST_WAIT;
+        let mut overdue = Vec::new();
+        if state.waiting.iter().any(is_overdue) {
+            state.pace.forget();
         }
-        Some(next)
-    }
-
-    /// The job's handler, if it has a transaction and may run now in any company.
-    pub(super) fn batch_route(&self, job: &Job) -> Option<&Route> {
-        let plain = job.hold.lease.is_valid() && self.judge(&job.hold) == BeforeAttempt::Run;
-        self.0.routes.find(&job.message).filter(|route| plain && matches!(route, Route::Inside(_)))
-    }
-
-    /// Whether its attempt may begin now. A suspect's may once it has been counted.
-    pub(super) fn may_begin(&self, hold: &Hold) -> bool {
-        let due = if hold.is_counted { BeforeAttempt::RunAlone } else { BeforeAttempt::Run };
-        hold.lease.is_valid() && self.judge(hold) == due
-    }
-
-    pub(super) fn judge(&self, hold: &Hold) -> BeforeAttempt {
-        hold.judge(self.0.policy)
+        for line in [&mut state.waiting, &mut state.suspects].into_iter().filter(|line| line.iter().any(is_overdue)) {
+            let (out, kept): (VecDeque<_>, _) = line.drain(..).partition(is_overdue);
+            *line = kept;
+            overdue.extend(out);
+            self.0.offered.notify_one();
+            self.0.load.eased.notify_waiters();
+        }
+        overdue
     }
 
     pub(super) fn take_all(&self) -> Vec<Job> {
-        self.0.jobs.lock().drain(..).collect()
+        let state = &mut *self.0.state.lock();
+        state.waiting.drain(..).chain(state.suspects.drain(..)).collect()
+    }
+
+    pub(super) fn update_pace(&self, update: impl FnOnce(&mut Pace)) {
+        update(&mut self.0.state.lock().pace);
+    }
+
+    pub(super) fn note_timed_out(&self, jobs: &[Job]) {
+        let loners = &mut self.0.state.lock().loners;
+        if loners.len() > Self::MOST_LONERS {
+            loners.clear();
+        }
+        loners.extend(jobs.iter().map(|job| job.hold.key.clone()));
+    }
+
+    pub(super) fn note_handled(&self, holds: &[Hold]) {
+        if let [Hold { batch_limit: 1, key, .. }] = holds {
+            self.0.state.lock().loners.remove(key);
+        }
+    }
+
+    fn try_take(&self) -> Option<(Turn, Vec<Job>)> {
+        let mut state = self.0.state.lock();
+        let (company, mut is_suspects) = (self.company(&state), false);
+        let jobs = match (company, state.suspect_turn) {
+            (Some(Company::Nothing), _) if state.busy > 0 => return None,
+            (Some(_), None) => {
+                (state.suspect_turn, is_suspects) = (company, true);
+                vec![state.suspects.pop_front()?]
+            }
+            _ => match self.pop_batch(&mut state) {
+                batch if batch.is_empty() => vec![state.waiting.pop_front()?],
+                batch => batch,
+            },
+        };
+        state.busy += 1;
+        if !state.waiting.is_empty() {
+            self.0.offered.notify_one();
+        }
+        Some((Turn { queue: self.clone(), is_suspects }, jobs))
+    }
+
+    fn pop_batch(&self, state: &mut State) -> Vec<Job> {
+        let (mut batch, mut others, mut limit) = (Vec::new(), Vec::new(), state.pace.batch_size());
+        let Some(route) = state.waiting.front().and_then(|job| self.batch_route(job)) else { return batch };
+        while batch.len() < limit
+            && let Some(job) = state.waiting.pop_front()
+        {
+            if batch.len() < job.hold.batch_limit && self.batch_route(&job).is_some_and(|its| std::ptr::eq(its, route))
+            {
+                limit = limit.min(job.hold.batch_limit);
+                batch.push(job);
+            } else {
+                others.push(job);
+            }
+        }
+        others.into_iter().rev().for_each(|job| state.waiting.push_front(job));
+        batch
+    }
+
+    /// The job's handler, if it has a transaction and may run now.
+    fn batch_route(&self, job: &Job) -> Option<&Route> {
+        self.route(job).filter(|route| matches!(route, Route::Inside(_)) && job.hold.may_begin(self.0.policy))
+    }
+
+    /// That of the suspect which is running, or else of the next.
+    fn company(&self, state: &State) -> Option<Company> {
+        let of_next = |Job { hold, .. }: &Job| {
+            let is_last = hold.tries.attempts.saturating_add(1) >= self.0.policy.max_attempts;
+            if is_last && hold.judge(self.0.policy) == BeforeAttempt::RunAlone {
+                Company::Nothing
+            } else {
+                Company::OrdinaryJobs
+            }
+        };
+        state.suspect_turn.or_else(|| state.suspects.front().map(of_next))
+    }
+}
+
+impl State {
+    fn line_of(&mut self, job: &Job) -> &mut VecDeque<Job> {
+        if job.hold.is_suspect() { &mut self.suspects } else { &mut self.waiting }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let (shared, mut state) = (&self.queue.0, self.queue.0.state.lock());
+        state.busy -= 1;
+        state.suspect_turn.take_if(|_| self.is_suspects);
+        if state.waiting.is_empty() || self.is_suspects {
+            shared.load.eased.notify_waiters();
+        }
     }
 }

@@ -1,14 +1,17 @@
 //! The kinds of handler, and which one a message gets.
 
-use std::{collections::HashMap, marker::PhantomData, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    marker::PhantomData,
+    time::{Duration, Instant},
+};
 
 use futures_util::future::BoxFuture;
 use postack_model::{Message, Result, Verdict};
 use postack_store::queue::Queue;
-use tracing::Instrument;
 
-use super::{BatchHandler, Handler, HandlerError, Transaction, sql::SqlHandler};
-use crate::trace::handler_span;
+use super::{BatchHandler, Handler, HandlerError, Transaction, sql::SqlHandler, work::Work};
+use crate::trace::{batch_span, handler_span, traced};
 
 /// What a handler returns: a [`Verdict`] on a posting, or `()` on a result.
 pub trait Answer: sealed::IntoVerdict + Send + 'static {}
@@ -47,19 +50,23 @@ enum Kind {
     Sql(String),
 }
 
-type Verdicts<'a> = BoxFuture<'a, Result<Vec<Verdict>, HandlerError>>;
-type Inside = dyn for<'a> Fn(&'a Transaction<'a>, &'a [Message]) -> Verdicts<'a> + Send + Sync;
+/// A handler with a transaction. It returns the verdicts on the first so many messages, and on at least one.
+pub(super) trait Inside: Send + Sync {
+    fn call<'a>(&'a self, tx: &'a Transaction<'a>, work: Work<'a>)
+    -> BoxFuture<'a, Result<Vec<Verdict>, HandlerError>>;
+}
+
 pub(super) type Outside = dyn Fn(Message) -> BoxFuture<'static, Result<Verdict, HandlerError>> + Send + Sync;
 
 pub(super) enum Route {
-    Inside(Box<Inside>),
+    Inside(Box<dyn Inside>),
     Outside(Box<Outside>),
 }
 
 impl<T: Answer> Handling<T> {
     /// A handler that takes as many messages at once as `Config::batch` allows.
     pub fn batch(handler: impl BatchHandler<T>) -> Self {
-        Self(Kind::Ready(Route::batch(handler)), PhantomData)
+        Self::inside(AllAtOnce(handler, PhantomData))
     }
 
     /// A handler that acts outside the database. It holds no transaction or connection, and runs at least once: pass
@@ -72,7 +79,7 @@ impl<T: Answer> Handling<T> {
         let route = Route::Outside(Box::new(move |message| {
             let span = handler_span(&message);
             let work = span.in_scope(|| handler(message));
-            Box::pin(async { work.await.map(T::into_verdict) }.instrument(span))
+            Box::pin(traced(span, async { work.await.map(T::into_verdict) }))
         }));
         Self(Kind::Ready(route), PhantomData)
     }
@@ -83,51 +90,79 @@ impl<T: Answer> Handling<T> {
     pub fn sql(function: impl Into<String>) -> Self {
         Self(Kind::Sql(function.into()), PhantomData)
     }
+
+    fn inside(handler: impl Inside + 'static) -> Self {
+        Self(Kind::Ready(Route::Inside(Box::new(handler))), PhantomData)
+    }
 }
 
 impl<H: Handler> From<H> for Handling {
     fn from(handler: H) -> Self {
-        Self::batch(OneByOne(handler))
+        Self::inside(OneByOne(handler, PhantomData))
     }
 }
 
 impl<H: Handler<()>> From<H> for Handling<()> {
     fn from(handler: H) -> Self {
-        Self::batch(OneByOne(handler))
+        Self::inside(OneByOne(handler, PhantomData))
     }
 }
 
-struct OneByOne<H>(H);
+struct OneByOne<H, T>(H, PhantomData<fn() -> T>);
 
-impl<T: Answer, H: Handler<T>> BatchHandler<T> for OneByOne<H> {
-    async fn handle(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<T>, HandlerError> {
-        // A batch of one has its span already.
-        if let [message] = messages {
-            return Ok(vec![self.0.handle(tx, message).await?]);
-        }
-        let mut answers = Vec::with_capacity(messages.len());
-        for message in messages {
-            let is_first = answers.is_empty();
-            let reset = async { if is_first { Ok(()) } else { tx.tx.reset_session().await } };
-            let work = async { self.0.handle(tx, message).await }.instrument(handler_span(message));
-            let (reset, answer) = tokio::join!(biased; reset, work);
-            reset?;
-            answers.push(answer?);
-        }
-        Ok(answers)
+impl<T: Answer, H: Handler<T>> Inside for OneByOne<H, T> {
+    fn call<'a>(
+        &'a self,
+        tx: &'a Transaction<'a>,
+        work: Work<'a>,
+    ) -> BoxFuture<'a, Result<Vec<Verdict>, HandlerError>> {
+        Box::pin(async move {
+            let (mut verdicts, mut bytes, began) = (Vec::with_capacity(work.messages.len()), 0, Instant::now());
+            for (place, message) in work.messages.iter().enumerate() {
+                if !work.may_begin(place, bytes, began) {
+                    break;
+                }
+                let reset = async { if place == 0 { Ok(()) } else { tx.tx.reset_session().await } };
+                let handled = traced(handler_span(message), async { self.0.handle(tx, message).await });
+                let (reset, answer) = tokio::join!(biased; reset, handled);
+                reset?;
+                let verdict = answer?.into_verdict();
+                bytes += verdict.payload().len();
+                verdicts.push(verdict);
+            }
+            Ok(verdicts)
+        })
     }
 }
 
-impl Route {
-    fn batch<T: Answer>(handler: impl BatchHandler<T>) -> Self {
-        let handler = Arc::new(handler);
-        Self::Inside(Box::new(move |tx, messages| {
-            let handler = handler.clone();
-            let span = if let [message] = messages { handler_span(message) } else { tracing::Span::none() };
-            let work =
-                async move { Ok(handler.handle(tx, messages).await?.into_iter().map(T::into_verdict).collect()) };
-            Box::pin(work.instrument(span))
+struct AllAtOnce<H, T>(H, PhantomData<fn() -> T>);
+
+impl<T: Answer, H: BatchHandler<T>> Inside for AllAtOnce<H, T> {
+    fn call<'a>(
+        &'a self,
+        tx: &'a Transaction<'a>,
+        work: Work<'a>,
+    ) -> BoxFuture<'a, Result<Vec<Verdict>, HandlerError>> {
+        Box::pin(traced(batch_span(work.messages), async move {
+            let (answers, wanted) = (self.0.handle(tx, work.messages).await?, work.messages.len());
+            if answers.len() != wanted {
+                return Err(HandlerError::new(format!(
+                    "the handler returned {} outcomes for {wanted} messages",
+                    answers.len()
+                )));
+            }
+            Ok(answers.into_iter().map(T::into_verdict).collect())
         }))
+    }
+}
+
+impl Inside for SqlHandler {
+    fn call<'a>(
+        &'a self,
+        tx: &'a Transaction<'a>,
+        work: Work<'a>,
+    ) -> BoxFuture<'a, Result<Vec<Verdict>, HandlerError>> {
+        Box::pin(traced(batch_span(work.messages), self.handle(tx, work)))
     }
 }
 
@@ -151,7 +186,7 @@ impl Routes {
     ) -> Result<()> {
         let route = match handling.0 {
             Kind::Ready(route) => route,
-            Kind::Sql(function) => Route::batch(SqlHandler::find(queue, function, patience).await?),
+            Kind::Sql(function) => Route::Inside(Box::new(SqlHandler::find(queue, function, patience).await?)),
         };
         match name {
             Some(name) => drop(self.by_type.insert(name, self.routes.len())),

@@ -1,14 +1,24 @@
 //! A handler that is an SQL function. A whole batch is one statement.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    pin::pin,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
+use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use postack_model::{BadPayload, Message, Verdict};
 use postack_store::{Returns, Signature, SqlType, queue::Queue, sql_state};
 use serde_json::{Value, json};
 use tokio_postgres::types::{FromSql, Type};
 
-use super::{BatchHandler, HandlerError, Transaction};
+use super::{
+    HandlerError, Transaction,
+    job::LONGEST_WAIT,
+    pace::ANSWER_BYTES,
+    work::{Overflow, Work},
+};
 use crate::patiently;
 
 pub(super) struct SqlHandler {
@@ -27,12 +37,10 @@ impl SqlHandler {
         let signature = patiently(patience, || queue.signature(&name)).await?;
         Ok(Self { queue: queue.clone(), name, function: Mutex::new(Arc::new(Function { signature })) })
     }
-}
 
-impl BatchHandler for SqlHandler {
-    async fn handle(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+    pub(super) async fn handle(&self, tx: &Transaction<'_>, work: Work<'_>) -> Result<Vec<Verdict>, HandlerError> {
         let function = self.function.lock().clone();
-        let outcome = function.call(tx, messages).await;
+        let outcome = function.call(tx, work).await;
         // No such function, or no such column: a migration may have given it other arguments.
         if let Err(error) = &outcome
             && sql_state(error.cause()).is_some_and(|state| matches!(state.code(), "42883" | "42703"))
@@ -57,12 +65,21 @@ impl Function {
             SqlType::Json => "convert_from(u.payload, 'UTF8')::JSONB",
         };
         let call = format!("{name}({peer}, u.id, {payload}{})", if *takes_message { ", u.message::JSONB" } else { "" });
-        let batch = "unnest($1, $2, $3, $4) WITH ORDINALITY AS u (peer, id, payload, message, place)";
+        let batch = "unnest($1, $2, $3, $4, $5) WITH ORDINALITY AS u (peer, id, payload, message, deadline, place)";
+        // The server tests this on each row just before it calls the function for that row.
+        let in_time = match is_batch {
+            true => format!(
+                "WHERE u.place = 1 OR clock_timestamp() < least(u.deadline, statement_timestamp() + INTERVAL '{} milliseconds')",
+                LONGEST_WAIT.as_millis()
+            ),
+            false => String::new(),
+        };
+        let lateral = format!("{batch}, LATERAL {call} AS f {in_time} ORDER BY u.place");
         match returns {
-            Returns::Verdict => format!("SELECT f.ok, f.result FROM {batch}, LATERAL {call} AS f ORDER BY u.place"),
-            Returns::OkField => format!("SELECT f.ok, ''::BYTEA FROM {batch}, LATERAL {call} AS f ORDER BY u.place"),
-            Returns::Boolean => format!("SELECT {call}::BOOLEAN, ''::BYTEA FROM {batch}"),
-            Returns::Other => format!("SELECT true, ''::BYTEA, {call}::TEXT FROM {batch}"),
+            Returns::Verdict => format!("SELECT u.place, f.ok, f.result FROM {lateral}"),
+            Returns::OkField => format!("SELECT u.place, f.ok, ''::BYTEA FROM {lateral}"),
+            Returns::Boolean => format!("SELECT u.place, {call}::BOOLEAN, ''::BYTEA FROM {batch} {in_time}"),
+            Returns::Other => format!("SELECT u.place, true, ''::BYTEA, {call}::TEXT FROM {batch} {in_time}"),
         }
     }
 
@@ -89,7 +106,8 @@ impl Function {
         }
     }
 
-    async fn call(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+    async fn call(&self, tx: &Transaction<'_>, work: Work<'_>) -> Result<Vec<Verdict>, HandlerError> {
+        let messages = work.messages;
         let (mut peers, mut ids, mut payloads, mut rest) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for message in messages {
             peers.push(message.peer().as_str());
@@ -102,24 +120,45 @@ impl Function {
             rest.push(self.signature.takes_message.then(|| describe(message).to_string()));
         }
         self.check(tx, &payloads).await?;
-        let (texts, bytes) = (Type::TEXT_ARRAY, Type::BYTEA_ARRAY);
-        let rows = tx
-            .query_cached(
-                &self.statement(tx, messages.len() > 1),
-                &[(&peers, texts.clone()), (&ids, texts.clone()), (&payloads, bytes), (&rest, texts)],
-            )
-            .await?;
-        let is_result = messages.iter().any(|message| message.verdict().is_some());
-        let verdict = |row: &tokio_postgres::Row| {
-            let answer = row.try_get::<_, Option<Bytes>>(1)?.map(|bytes| bytes.0).unwrap_or_default();
-            match (row.try_get(0)?, is_result) {
-                (Some(true), _) | (None, true) => Ok(Verdict::ok(answer)),
-                (Some(false), false) => Ok(Verdict::rejected(answer)),
-                (Some(false), true) => Err(HandlerError::new(format!("{} returned ok = false", self.signature.name))),
-                (None, false) => Err(HandlerError::new(format!("{} left ok NULL", self.signature.name))),
+        let deadlines: Vec<_> = work.deadlines().map(|deadline| deadline.map(SystemTime::from)).collect();
+        let params = [
+            (&peers as _, Type::TEXT_ARRAY),
+            (&ids as _, Type::TEXT_ARRAY),
+            (&payloads as _, Type::BYTEA_ARRAY),
+            (&rest as _, Type::TEXT_ARRAY),
+            (&deadlines as _, Type::TIMESTAMPTZ_ARRAY),
+        ];
+        let mut rows = pin!(tx.tx.stream_cached(&self.statement(tx, messages.len() > 1), &params).await?);
+        let (mut verdicts, mut bytes, mut overflows) = (Vec::new(), 0, false);
+        // The statement cannot be told to stop, so answers beyond the limit are read and dropped.
+        while let Some(row) = rows.try_next().await? {
+            overflows |= bytes > 2 * ANSWER_BYTES;
+            if !overflows {
+                let place = usize::try_from(row.try_get::<_, i64>(0)? - 1).ok().filter(|&it| it == verdicts.len());
+                let message = place.and_then(|place| messages.get(place)).ok_or_else(|| self.miscounted())?;
+                verdicts.push(self.verdict(&row, message)?);
+                bytes += verdicts.last().map_or(0, |verdict| verdict.payload().len());
             }
-        };
-        rows.iter().map(verdict).collect()
+        }
+        match verdicts.len() {
+            0 => Err(self.miscounted()),
+            count if overflows => Err(Overflow { fitting: count / 2 }.into()),
+            _ => Ok(verdicts),
+        }
+    }
+
+    fn verdict(&self, row: &tokio_postgres::Row, message: &Message) -> Result<Verdict, HandlerError> {
+        let answer = row.try_get::<_, Option<Bytes>>(2)?.map(|bytes| bytes.0).unwrap_or_default();
+        match (row.try_get(1)?, message.verdict().is_some()) {
+            (Some(true), _) | (None, true) => Ok(Verdict::ok(answer)),
+            (Some(false), false) => Ok(Verdict::rejected(answer)),
+            (Some(false), true) => Err(HandlerError::new(format!("{} returned ok = false", self.signature.name))),
+            (None, false) => Err(HandlerError::new(format!("{} left ok NULL", self.signature.name))),
+        }
+    }
+
+    fn miscounted(&self) -> HandlerError {
+        HandlerError::new(format!("{} did not return exactly one row for each message", self.signature.name))
     }
 }
 

@@ -7,7 +7,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use postack_model::Error;
+use postack_model::{Error, ErrorKind};
 
 /// The troubles of an instance's parts, by name. Clones share them.
 #[derive(Clone)]
@@ -23,6 +23,7 @@ struct Part {
     /// What was last logged, and when.
     logged: Option<(String, Instant)>,
     owes_all_clear: bool,
+    has_ended: bool,
 }
 
 impl Health {
@@ -68,6 +69,19 @@ impl Health {
         if self.parts.lock().get_mut(name).is_some_and(mend) {
             tracing::info!("{name}: working again");
         }
+    }
+
+    /// The part is gone for good.
+    pub(super) fn note_end(&self, name: &'static str) {
+        self.parts.lock().entry(name).or_default().has_ended = true;
+    }
+
+    pub(crate) fn check_running(&self) -> Result<(), Error> {
+        let Some(name) = self.parts.lock().iter().find_map(|(&name, part)| part.has_ended.then_some(name)) else {
+            return Ok(());
+        };
+        let text = format!("the task \"{name}\" has ended, perhaps with its runtime: start another instance");
+        Err(Error::new(ErrorKind::Unavailable, text))
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {

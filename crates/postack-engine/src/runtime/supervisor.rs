@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use postack_model::Participant;
-use tokio::{runtime::Handle, task::JoinHandle};
+use scopeguard::ScopeGuard;
+use tokio::runtime::Handle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::{Instrument, Span};
 
@@ -59,19 +61,33 @@ impl Supervisor {
         }
     }
 
-    /// Runs `task` until its stage stops.
-    pub fn run(&self, stage: Stage, task: impl Task) {
-        self.spawn(stage, drive(task, self.stop_signal(stage), self.health.clone(), self.counts.clone()));
+    /// Runs `task` until its stage stops. If it ends before that, the instance's check fails.
+    pub fn run<T: Task>(&self, stage: Stage, task: T) {
+        let (stop, health) = (self.stop_signal(stage), self.health.clone());
+        let work = drive(task, stop.clone(), health.clone(), self.counts.clone());
+        let on_end = scopeguard::guard((), move |()| {
+            if !stop.is_cancelled() {
+                health.note_end(T::NAME);
+            }
+        });
+        self.spawn(stage, async move {
+            work.await;
+            drop(on_end);
+        });
     }
 
-    /// Runs `work` to its end, which the stage waits for. It gives None if the instance is aborted first.
-    pub fn spawn<T: Send + 'static>(
-        &self,
-        stage: Stage,
-        work: impl Future<Output = T> + Send + 'static,
-    ) -> JoinHandle<Option<T>> {
+    /// Runs `work` to its end, which the stage waits for.
+    pub fn spawn(&self, stage: Stage, work: impl Future<Output = ()> + Send + 'static) {
         let work = self.abort.clone().run_until_cancelled_owned(work).instrument(self.span.clone());
-        self.stages[stage as usize].1.spawn_on(work, &self.runtime)
+        self.stages[stage as usize].1.spawn_on(work, &self.runtime);
+    }
+
+    /// Runs `work` for its caller. If the caller drops it midway, the instance finishes it.
+    pub async fn see_through<T: 'static>(&self, stage: Stage, work: impl Future<Output = T> + Send + 'static) -> T {
+        let mut unfinished = scopeguard::guard(Box::pin(work), |work| self.spawn(stage, work.map(drop)));
+        let outcome = unfinished.as_mut().await;
+        drop(ScopeGuard::into_inner(unfinished));
+        outcome
     }
 
     /// Is cancelled when the stage is told to stop.

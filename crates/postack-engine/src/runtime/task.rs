@@ -102,5 +102,10 @@ async fn turn<T: Task>(task: &mut T, stop: &CancellationToken) -> Option<Result<
 
 pub(crate) fn panic_text(panic: Box<dyn Any + Send>) -> String {
     let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
-    format!("panicked: {}", text.unwrap_or("no message"))
+    let text = format!("panicked: {}", text.unwrap_or("no message"));
+    // What a panic carries is the user's, and may panic in turn when it is dropped.
+    if let Err(another) = std::panic::catch_unwind(AssertUnwindSafe(|| drop(panic))) {
+        std::mem::forget(another);
+    }
+    text
 }

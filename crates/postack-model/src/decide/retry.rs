@@ -33,7 +33,7 @@ pub struct Tries {
 pub enum BeforeAttempt {
     /// Run the handler.
     Run,
-    /// It may be what kills its instances. Count the attempt first, and run nothing beside it.
+    /// It may be what kills its instances. Count the attempt first, and run no other suspect beside it.
     RunAlone,
     /// Reject it as `expired`.
     Expire,

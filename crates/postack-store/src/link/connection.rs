@@ -5,11 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio_postgres::{
-    Client, Error as DriverError, Row, Statement,
+    Client, Error as DriverError, Row, RowStream, Statement,
     types::{ToSql, Type},
 };
 
@@ -60,7 +60,17 @@ impl Drop for Connection {
 impl Prepared {
     /// Runs a statement: prepared once per connection, or else unnamed and planned each time.
     pub(super) async fn run(&self, client: &Client, sql: &str, params: &Typed<'_>) -> Result<Vec<Row>, DriverError> {
-        let Some(cache) = &self.0 else { return client.query_typed(sql, params).await };
+        self.stream(client, sql, params).await?.try_collect().await
+    }
+
+    /// The same, with the rows as they come.
+    pub(super) async fn stream(
+        &self,
+        client: &Client,
+        sql: &str,
+        params: &Typed<'_>,
+    ) -> Result<RowStream, DriverError> {
+        let Some(cache) = &self.0 else { return client.query_typed_raw(sql, params.to_vec()).await };
         let (values, types): (Vec<_>, Vec<_>) = params.iter().cloned().unzip();
         let known = cache.lock().get(sql).filter(|statement| statement.params().starts_with(&types)).cloned();
         let statement = match known {
@@ -71,6 +81,6 @@ impl Prepared {
                 statement
             }
         };
-        client.query(&statement, &values).await
+        client.query_raw(&statement, values).await
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use postack_model::{Error, ErrorKind, Result};
 use tokio::time::timeout;
-use tokio_postgres::{Error as DriverError, Row, error::SqlState};
+use tokio_postgres::{Error as DriverError, Row, RowStream, error::SqlState};
 
 use super::{
     Address, Budget, Purpose, Server, Settings, Startup,
@@ -192,6 +192,11 @@ impl<'a> Tx<'a> {
     /// Runs a statement, which stays prepared on the connection where that is possible.
     pub async fn query_cached(&self, sql: &str, params: &Typed<'_>) -> Result<Vec<Row>, DriverError> {
         self.prepared.run(self.inner.client(), sql, params).await
+    }
+
+    /// The same, with the rows as they come.
+    pub async fn stream_cached(&self, sql: &str, params: &Typed<'_>) -> Result<RowStream, DriverError> {
+        self.prepared.stream(self.inner.client(), sql, params).await
     }
 
     /// Whether another worker is waiting for this connection.

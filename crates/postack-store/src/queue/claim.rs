@@ -2,13 +2,16 @@
 
 use std::time::{Duration, SystemTime};
 
-use postack_model::{Envelope, Participant, Result, Side, Timestamp, Verdict, decide::Tries};
+use postack_model::{
+    Envelope, Participant, Result, Side, Timestamp, Verdict,
+    decide::{Policy, Tries},
+};
 
 use super::Queue;
 use crate::{
     Lease, MessageKey, Store,
     rows::{in_key_order, read_all, read_first},
-    sql::{big, micros},
+    sql::{big, column, micros},
     store::Statement,
 };
 
@@ -21,6 +24,8 @@ pub enum Step<'a> {
     PublishTo(&'a Participant),
     /// What is due for a handler.
     Handle,
+    /// The same, but for what is suspected of killing its instances.
+    HandleUnsuspected,
     /// What waits for the consumer's handler, and is past its deadline.
     Expire,
 }
@@ -61,6 +66,26 @@ pub struct Claimed {
     pub now: Timestamp,
 }
 
+/// Rows to give back.
+#[derive(Debug)]
+pub struct Release {
+    /// Each with the time from which it is due, if it is to keep its place in line.
+    pub rows: Vec<(MessageKey, Option<Timestamp>)>,
+    /// Their lease.
+    pub lease: Lease,
+    /// Whether this counts as a lease that ran out.
+    pub lapsed: bool,
+    /// Whether to take back an attempt that was counted in advance.
+    pub refund: bool,
+}
+
+impl Release {
+    /// Gives rows back to the end of the line, at no cost.
+    pub fn of(keys: impl IntoIterator<Item = MessageKey>, lease: Lease) -> Self {
+        Self { rows: keys.into_iter().map(|key| (key, None)).collect(), lease, lapsed: false, refund: false }
+    }
+}
+
 /// The rows are picked in a materialized CTE because a subquery could be run again, and take more than its limit.
 /// A row that still has a lease when it is due has outlived its holder.
 macro_rules! claim {
@@ -89,7 +114,8 @@ static CLAIM_POSTINGS: Statement = claim!(
 static CLAIM_RESULTS: Statement =
     claim!("m.step = 'PUBLISH' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() ORDER BY m.due_at", "");
 static CLAIM_TO_HANDLE: Statement = claim!(
-    "m.step = 'HANDLE' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() AND {not_renewed} ORDER BY m.due_at",
+    "m.step = 'HANDLE' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() AND {not_renewed}
+        AND m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END < $7 ORDER BY m.due_at",
     ", lapses = m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END"
 );
 static CLAIM_EXPIRED: Statement =
@@ -97,8 +123,9 @@ static CLAIM_EXPIRED: Statement =
 
 static RELEASE: Statement = Statement {
     to: "give back a lease",
-    sql: "UPDATE {box} AS m SET lease = NULL, due_at = now(), lapses = m.lapses + $4, attempts = m.attempts - $5
-          FROM unnest($1, $2) AS u (id, peer) WHERE {same} AND m.lease = $3",
+    sql: "UPDATE {box} AS m
+          SET lease = NULL, due_at = coalesce(u.due_at, now()), lapses = m.lapses + $5, attempts = m.attempts - $6
+          FROM unnest($1, $2, $3) AS u (id, peer, due_at) WHERE {same} AND m.lease = $4",
 };
 
 static FORGET_RENEWALS: Statement = Statement {
@@ -126,12 +153,13 @@ impl Queue {
         let (statement, lane, used) = match claim.step {
             Step::Publish => (publish, "", 6),
             Step::PublishTo(peer) => (publish, peer.as_str(), 6),
-            Step::Handle => (&CLAIM_TO_HANDLE, "", 6),
+            Step::Handle | Step::HandleUnsuspected => (&CLAIM_TO_HANDLE, "", 7),
             Step::Expire => (&CLAIM_EXPIRED, "", 4),
         };
         let (term, from) = (micros(claim.term), SystemTime::from(claim.from));
-        let params: [&dyn crate::sql::Param; 6] =
-            [&claim.lease.0, &term, &big(claim.bytes), &big(claim.rows), &lane, &from];
+        let lapses = if claim.step == Step::HandleUnsuspected { Policy::SUSPECT_LAPSES.into() } else { i64::MAX };
+        let params: [&dyn crate::sql::Param; 7] =
+            [&claim.lease.0, &term, &big(claim.bytes), &big(claim.rows), &lane, &from, &lapses];
         read_all(&self.run(statement, &params[..used]).await?, |row| {
             let (posting, verdict) = row.stored(self.store.me(), self.side)?;
             let tries = Tries {
@@ -156,7 +184,7 @@ impl Queue {
     pub async fn any_due(&self, step: Step<'_>) -> Result<bool> {
         let step = match step {
             Step::Publish => "PUBLISH",
-            Step::Handle => "HANDLE",
+            Step::Handle | Step::HandleUnsuspected => "HANDLE",
             Step::PublishTo(_) | Step::Expire => return Ok(true),
         };
         Ok(!self.run(&ANY_DUE, &[&step]).await?.is_empty())
@@ -164,11 +192,10 @@ impl Queue {
 
     /// Makes rows due at once, at whatever step they have reached. That also resolves a commit whose outcome is
     /// unknown: the next claim finds the row still to be handled, or with its result to be published.
-    ///
-    /// `lapsed` counts this as a lease that ran out; `refund` takes back an attempt that was counted in advance.
-    pub async fn release(&self, mut keys: Vec<MessageKey>, lease: Lease, lapsed: bool, refund: bool) -> Result<()> {
-        let (ids, peers) = in_key_order(&mut keys, |key| key);
-        self.run(&RELEASE, &[&ids, &peers, &lease.0, &i64::from(lapsed), &i64::from(refund)]).await.map(drop)
+    pub async fn release(&self, Release { rows, lease, lapsed, refund }: &mut Release) -> Result<()> {
+        let (ids, peers) = in_key_order(rows, |(key, _)| key);
+        let places = column(rows, |(_, place)| place.map(SystemTime::from));
+        self.run(&RELEASE, &[&ids, &peers, &places, &lease.0, &i64::from(*lapsed), &i64::from(*refund)]).await.map(drop)
     }
 
     /// The peers whose messages are set aside because their subject was full.

@@ -8,7 +8,7 @@ mod streams;
 use postack_model::{Envelope, Kind, Participant, Result, Side};
 
 pub use self::{
-    claim::{Claim, Claimed, Step},
+    claim::{Claim, Claimed, Release, Step},
     handling::{Commit, DeadLetter, Outcome, Trails},
     publishing::{Acked, Refused},
 };
