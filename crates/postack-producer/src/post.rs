@@ -50,13 +50,17 @@ impl Sender {
         let shortcut = self.shortcut.lock().upgrade().filter(|shortcut| shortcut.suits(&postings));
         match shortcut {
             _ if postings.is_empty() => {}
-            Some(shortcut) => self.record_and_hand_over(postings, &shortcut).await?,
+            // Dropped between the two steps, this would leave the postings under a lease that nobody acts on.
+            Some(shortcut) => {
+                let both = self.clone().record_and_hand_over(postings, shortcut.clone());
+                shortcut.tasks.see_through(Stage::Intake, both).await?;
+            }
             None => self.store.record_alone(&postings, None).await.map(|_| self.outbox.hint(&postings, Wake::now))?,
         }
         Ok(Outbox::receipts(ids, true))
     }
 
-    async fn record_and_hand_over(&self, postings: Vec<Envelope>, shortcut: &Shortcut) -> Result<()> {
+    async fn record_and_hand_over(self, postings: Vec<Envelope>, shortcut: Arc<Shortcut>) -> Result<()> {
         let lease = Lease::generate();
         let posted_at = self.store.record_alone(&postings, Some((lease, shortcut.lease))).await?;
         let Some(at) = posted_at.filter(|_| shortcut.is_open()) else {

@@ -25,10 +25,14 @@ struct State {
     waiting: HashMap<MessageId, watch::Sender<Option<Verdict>>>,
     /// Those of them that are to be looked up at once.
     unchecked: Vec<MessageId>,
-    polling: bool,
+    /// The number of the task that polls, and when it last did. That task lives on a caller's runtime, which may have
+    /// been dropped or left idle since. So a waiter that finds it silent starts another.
+    poller: Option<(u64, Instant)>,
 }
 
 impl Waiters {
+    const SILENCE: Duration = Duration::from_secs(1);
+
     pub(crate) fn new(store: &Store, settings: &Settings) -> Self {
         let (poll_interval, slow_poll_interval) = (settings.poll_interval, settings.slow_poll_interval());
         Self { store: store.clone(), poll_interval, slow_poll_interval, state: Mutex::default(), wake: Wake::default() }
@@ -38,19 +42,28 @@ impl Waiters {
     pub(crate) async fn wait(self: &Arc<Self>, id: &MessageId, fresh: bool) -> Verdict {
         let mut slot = {
             let mut state = self.state.lock();
-            if !std::mem::replace(&mut state.polling, true) {
-                tokio::spawn(self.clone().poll());
-            }
             if !fresh {
                 state.unchecked.push(id.clone());
                 self.wake.now();
             }
             state.waiting.entry(id.clone()).or_default().subscribe()
         };
-        // A slot is removed only once it is filled, or has no waiter.
-        match slot.wait_for(Option::is_some).await.ok().and_then(|verdict| verdict.clone()) {
-            Some(verdict) => verdict,
-            None => std::future::pending().await,
+        loop {
+            self.ensure_poller();
+            // A slot is removed only once it is filled, or has no waiter.
+            let filled = tokio::time::timeout(Self::SILENCE, slot.wait_for(Option::is_some)).await;
+            if let Some(verdict) = filled.ok().and_then(Result::ok).and_then(|verdict| verdict.clone()) {
+                return verdict;
+            }
+        }
+    }
+
+    fn ensure_poller(self: &Arc<Self>) {
+        let (mut state, longest) = (self.state.lock(), Self::SILENCE + self.slow_poll_interval);
+        if state.poller.is_none_or(|(_, at)| at.elapsed() > longest) {
+            let number = fastrand::u64(..);
+            state.poller = Some((number, Instant::now()));
+            tokio::spawn(self.clone().poll(number));
         }
     }
 
@@ -62,22 +75,25 @@ impl Waiters {
     }
 
     /// Finds the verdicts that other processes store, for as long as anyone waits.
-    async fn poll(self: Arc<Self>) {
+    async fn poll(self: Arc<Self>, number: u64) {
         let mut next_sweep = Instant::now() + self.poll_interval;
         loop {
             self.wake.wait(&mut { Duration::MAX }, next_sweep.saturating_duration_since(Instant::now())).await;
             let (began, sweep) = (Instant::now(), Instant::now() >= next_sweep);
             let ids = {
                 let mut state = self.state.lock();
+                if state.poller.is_none_or(|(current, _)| current != number) {
+                    return;
+                }
                 let unchecked = std::mem::take(&mut state.unchecked);
                 if sweep {
                     state.waiting.retain(|_, slot| !slot.is_closed());
-                    state.polling = !state.waiting.is_empty();
                 }
-                match (state.polling, sweep) {
-                    (false, _) => return,
-                    (true, true) => state.waiting.keys().cloned().collect(),
-                    (true, false) => unchecked,
+                state.poller = (!sweep || !state.waiting.is_empty()).then_some((number, began));
+                match (state.poller, sweep) {
+                    (None, _) => return,
+                    (_, true) => state.waiting.keys().cloned().collect(),
+                    (_, false) => unchecked,
                 }
             };
             let mut rest = self.poll_interval;

@@ -22,7 +22,7 @@ static RECORD: Statement = Statement {
     to: "record the posting",
     sql: "INSERT INTO {box} (
               id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at,
-              inception_datum, last_datum, due_at, step, turn, turn_number, trail, lease, claimed_at
+              inception_datum, last_datum, due_at, step, turn, turn_number, trail, lease, claimed_at, stream_position
           )
           SELECT u.*, statement_timestamp(), statement_timestamp(),
               CASE WHEN u.not_before > statement_timestamp() THEN u.not_before
@@ -31,7 +31,7 @@ static RECORD: Statement = Statement {
               CASE WHEN u.order_key IS NOT NULL THEN 'ASKED' END,
               CASE WHEN u.order_key IS NOT NULL THEN nextval('{schema}.counter') END,
               (SELECT {schema}.entry(statement_timestamp(), '{me}', 'recorded', NULL)),
-              $10, CASE WHEN $10 IS NOT NULL THEN statement_timestamp() END
+              $10, CASE WHEN $10 IS NOT NULL THEN statement_timestamp() END, $12
           FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)
               AS u (id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at)
           WHERE {schema}.participant_name() = '{me}'
@@ -43,7 +43,17 @@ static DIGESTS: Statement =
 
 static OWNER: Statement = Statement { to: "record the posting", sql: "SELECT {schema}.participant_name()" };
 
-static UNRECORD: Statement = Statement { to: "record the posting", sql: "DELETE FROM {box} WHERE id = ANY ($1)" };
+/// Follows the recording of a batch in a caller's transaction. If any id has other content, it removes the rows that were
+/// just recorded. Those carry the mark `$3` where their position in the stream will later stand.
+static UNDO_ON_CONFLICT: Statement = Statement {
+    to: "record the posting",
+    sql: "WITH conflict AS MATERIALIZED (
+              SELECT m.id FROM unnest($1, $2) AS u (id, digest) JOIN {box} AS m ON {same_id} WHERE m.digest <> u.digest LIMIT 1
+          ), undone AS (
+              DELETE FROM {box} WHERE EXISTS (SELECT 1 FROM conflict) AND id = ANY ($1) AND stream_position = $3 RETURNING id
+          )
+          SELECT id FROM conflict",
+};
 
 /// A transaction that is not ours to commit.
 #[derive(Clone, Copy)]
@@ -95,30 +105,41 @@ impl Store {
 
     async fn record_by(&self, via: Via<'_>, postings: &[Envelope], claim: Claim) -> Result<Option<Timestamp>> {
         let digests = |rows: &[Row]| read_all(rows, |row| Ok((row.get::<String>()?, row.get::<String>()?)));
-        let (mut rest, mut inserted): (Vec<_>, Vec<_>) = (postings.iter().collect(), Vec::new());
-        // A further round is for a first posting that was pruned between the two statements.
+        let (mut rest, is_callers_batch): (Vec<_>, _) =
+            (postings.iter().collect(), matches!(via, Via::Caller(_)) && postings.len() > 1);
+        let mark = is_callers_batch.then(|| -Lease::generate().0);
+        // A further round is for a first posting that was pruned between two statements.
         while !rest.is_empty() {
-            let rows = self.insert(via, &rest, claim).await?;
-            if rows.len() == postings.len() {
-                return read_first(&rows, |row| row.get::<&str>().map(drop).and_then(|()| row.time()));
-            }
+            // Both requests leave at once, so a caller that drops this future cannot keep a part of the batch.
+            let (rows, conflict) =
+                tokio::join!(biased; self.insert(via, &rest, claim, mark), self.undo_on_conflict(via, postings, mark));
+            let rows = rows?;
             if rows.is_empty() && matches!(via, Via::Caller(CallersTx::Application(_))) {
                 self.check_owner(via).await?;
             }
-            inserted.extend(read_all(&rows, |row| row.get::<String>())?);
+            conflict?;
+            if rows.len() == postings.len() {
+                return read_first(&rows, |row| row.get::<&str>().map(drop).and_then(|()| row.time()));
+            }
             let ids = column(&rest, |posting| posting.id.as_str());
             let stored: HashMap<_, _> = digests(&via.run(self, &DIGESTS, &[&ids]).await?)?.into_iter().collect();
             let differs = |posting: &Envelope| {
                 stored.get(posting.id.as_str()).is_some_and(|d| Some(d) != posting.digest.as_ref())
             };
             if let Some(posting) = rest.iter().find(|posting| differs(posting)) {
-                via.run(self, &UNRECORD, &[&inserted]).await?;
-                let text = format!("id conflict: \"{}\" was posted before with other content", posting.id);
-                return Err(Error::new(ErrorKind::IdConflict, text));
+                return Err(id_conflict(posting.id.as_str()));
             }
             rest.retain(|posting| !stored.contains_key(posting.id.as_str()));
         }
         Ok(None)
+    }
+
+    async fn undo_on_conflict(&self, via: Via<'_>, postings: &[Envelope], mark: Option<i64>) -> Result<()> {
+        let Some(mark) = mark else { return Ok(()) };
+        let (ids, digests) = (column(postings, |it| it.id.as_str()), column(postings, |it| it.digest.as_deref()));
+        let conflict =
+            read_first(&via.run(self, &UNDO_ON_CONFLICT, &[&ids, &digests, &mark]).await?, |row| row.get::<String>())?;
+        conflict.map_or(Ok(()), |id| Err(id_conflict(&id)))
     }
 
     async fn check_owner(&self, via: Via<'_>) -> Result<()> {
@@ -132,7 +153,7 @@ impl Store {
         }
     }
 
-    async fn insert(&self, via: Via<'_>, batch: &[&Envelope], claim: Claim) -> Result<Vec<Row>> {
+    async fn insert(&self, via: Via<'_>, batch: &[&Envelope], claim: Claim, mark: Option<i64>) -> Result<Vec<Row>> {
         let params: Params = &[
             &column(batch, |posting| posting.id.as_str()),
             &column(batch, |posting| posting.consumer.as_str()),
@@ -145,6 +166,7 @@ impl Store {
             &column(batch, |posting| posting.expires_at.map(SystemTime::from)),
             &claim.map(|(lease, _)| lease.0),
             &claim.map_or(0, |(_, term)| micros(term)),
+            &mark,
         ];
         via.run(self, &RECORD, params).await
     }
@@ -153,6 +175,10 @@ impl Store {
     pub async fn has_sent(&self, id: &MessageId) -> Result<bool> {
         Ok(!self.run(Side::Outbox, &DIGESTS, &[&vec![id.as_str()]]).await?.is_empty())
     }
+}
+
+fn id_conflict(id: &str) -> Error {
+    Error::new(ErrorKind::IdConflict, format!("id conflict: \"{id}\" was posted before with other content"))
 }
 
 /// Where postings are recorded.

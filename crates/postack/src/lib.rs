@@ -39,6 +39,22 @@
 //! # }
 //! ```
 //!
+//! # Dropping a future
+//!
+//! Any future of this crate may be dropped at any point, as by a time-out or a `select!`.
+//!
+//! | Dropped | What then holds |
+//! |---|---|
+//! | `post`, `post_many` | The transaction holds all of the postings or none, and stays usable |
+//! | `send`, `send_many` | All of the postings are recorded or none. Those that are recorded travel as usual |
+//! | `verdict`, `verdict_of` | Nothing has changed, and other waiters go on |
+//! | `connect`, `start` | No instance runs. An upgrade of the schema is resumed by the next to connect, within 10 s |
+//! | `shutdown` | The shutdown goes on. Call it again to wait for its end |
+//! | An [`Admin`]'s `act` or `prune` | Each message is changed whole or not at all. Call it again for the rest |
+//! | `provision` | What it has made stays. Call it again for the rest |
+//!
+//! To learn whether a dropped `post` or `send` took effect, give the posting an id of your own and post it again.
+//!
 //! # TLS
 //!
 //! postack uses rustls, with the provider that your program has installed as its default. If there is none, it uses that
