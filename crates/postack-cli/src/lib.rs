@@ -1,9 +1,11 @@
 //! The `postack` binary. This is a library only so that the tests can link it; its one function is not an API.
 
+mod children;
 mod commands;
 mod demo;
 mod handlers;
 mod http;
+mod log_queue;
 mod logging;
 #[cfg(feature = "otlp")]
 mod otlp;
@@ -35,5 +37,7 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     };
-    run().unwrap_or_else(|error| logging::fail(&error, is_json))
+    let code = run().unwrap_or_else(|error| logging::fail(&error, is_json));
+    log_queue::flush();
+    code
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use tracing_subscriber::{EnvFilter, Layer, fmt, layer::SubscriberExt, util::SubscriberInitExt};
 
 use crate::{
-    output,
+    log_queue, output,
     settings::{Common, LogFormat},
 };
 
@@ -14,10 +14,11 @@ use crate::{
 pub(crate) fn start(settings: &Common) -> Result<impl Sized + use<>> {
     // The clients report every reconnect, and at debug level their credentials and parameters. What matters of that
     // reaches the log through our own errors.
-    let quiet = "async_nats=off,tokio_postgres=off,deadpool.postgres=off";
+    let quiet = "async_nats=off,tokio_postgres=off,opentelemetry=off";
     let level = &settings.log_level;
     let filter = EnvFilter::try_new(format!("warn,postack={level},{quiet}")).context("the log level is not valid")?;
-    let lines = fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    log_queue::start().context("cannot start the log")?;
+    let lines = fmt::layer().with_writer(|| log_queue::Lines).log_internal_errors(false);
     let lines = match settings.log_format {
         LogFormat::Text => lines.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed(),
         LogFormat::Json => lines.json().flatten_event(true).with_current_span(false).boxed(),
@@ -36,5 +37,5 @@ pub(crate) fn fail(error: &anyhow::Error, is_json: bool) -> ExitCode {
         tracing::error!("{error:#}");
         return ExitCode::FAILURE;
     }
-    output::complain(error, ExitCode::FAILURE)
+    if log_queue::flush() { output::complain(error, ExitCode::FAILURE) } else { ExitCode::FAILURE }
 }

@@ -7,6 +7,7 @@ use clap::Args;
 use postack::{Admin, Consumer, Instance, Producer};
 
 use crate::{
+    children,
     handlers::HandlerSpec,
     http::HttpSettings,
     settings::{Common, InstanceSettings},
@@ -78,6 +79,7 @@ impl ConsumerCommand {
 
 /// Runs an instance until a signal comes.
 async fn serve(http: &HttpSettings, start: impl Future<Output = Result<(Instance, Option<Producer>)>>) -> Result<()> {
+    children::reap_in_background()?;
     let (mut interrupted, server) = (std::pin::pin!(signals::interrupted()?), http.listen().await?);
     let (instance, producer) = tokio::select! {
         started = start => started?,

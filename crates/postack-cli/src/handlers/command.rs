@@ -1,70 +1,112 @@
 //! The `exec:` handler. The shell reads only the operator's command; the message reaches it as input and variables.
 
-use std::process::Stdio;
-
-use postack::{HandlerError, Message, Verdict, internal::limits};
-use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
-    process::Command,
+use std::{
+    os::{fd::AsFd, unix::process::ExitStatusExt},
+    process::{Command, ExitStatus},
+    time::Duration,
 };
 
+use postack::{HandlerError, Message, Verdict, internal::limits};
+use rustix::process::Signal;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+
 use super::{EXCERPT, excerpt, facts, input, too_large};
+use crate::children::Shell;
 
 /// `EX_DATAERR` of sysexits.
 const REJECTED: i32 = 65;
 /// Not `POSTACK_`, so that a `postack` that the command runs does not take them for its settings.
 const PREFIX: &str = "POSTING_";
+/// How much later than its commands an instance may hear that all are to stop.
+const STOP_SIGNAL_LAG: Duration = Duration::from_secs(1);
 
-/// Kills a command and its children when it is dropped: at its end, on a time-out, or at shutdown.
-struct Group(Option<Pid>);
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        let _ = self.0.map(|group| kill_process_group(group, Signal::KILL));
+pub(super) async fn run(script: &str, message: &Message) -> Result<Verdict, HandlerError> {
+    let Shell { group, mut exit, mut stdin, stdout, stderr } =
+        Shell::start(script, |command| describe(command, message))?;
+    let (mut answer, mut complaint) = (Output::new(stdout), Output::new(stderr));
+    let mut feed = std::pin::pin!(async move {
+        // A command need not read its input.
+        let _ = stdin.write_all(b"\n").await;
+        let _ = stdin.write_all(input(message)).await;
+        drop(stdin);
+        std::future::pending::<()>().await;
+    });
+    // Its children may hold the pipes open, so it is done when it exits, and not when they close.
+    let status = loop {
+        tokio::select! {
+            status = &mut exit => break status?,
+            () = &mut feed => {}
+            () = answer.read() => if answer.bytes.len() > limits::PAYLOAD { return Err(too_large()) },
+            () = complaint.read() => complaint.keep_the_end(),
+        }
+    };
+    drop(group);
+    answer.drain();
+    complaint.drain();
+    complaint.keep_the_end();
+    match status.code() {
+        _ if answer.bytes.len() > limits::PAYLOAD => Err(too_large()),
+        Some(0) => Ok(Verdict::ok(answer.bytes)),
+        Some(REJECTED) => Ok(Verdict::rejected(answer.bytes)),
+        _ => {
+            // A failure costs no attempt once the instance is stopping too.
+            if was_told_to_stop(status) {
+                tokio::time::sleep(STOP_SIGNAL_LAG).await;
+            }
+            Err(HandlerError::new(format!("the command ended with {status}: {}", excerpt(&complaint.bytes))))
+        }
     }
 }
 
-pub(super) async fn run(script: &str, message: &Message) -> Result<Verdict, HandlerError> {
-    let mut command = Command::new("/bin/sh");
+fn describe(command: &mut Command, message: &Message) {
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(PREFIX.as_bytes())) {
         command.env_remove(name);
     }
     command.envs(facts(message).into_iter().map(|(name, text)| (format!("{PREFIX}{}", name.to_uppercase()), text)));
     command.envs(message.metadata().get("traceparent").map(|context| ("TRACEPARENT", context)));
-    command.args(["-c", script]).process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = command.spawn()?;
-    let group = Group(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));
-    let (Some(mut stdin), Some(stdout), Some(stderr)) = (child.stdin.take(), child.stdout.take(), child.stderr.take())
-    else {
-        return Err(HandlerError::new("the command has no pipes"));
-    };
-
-    let feed = async move {
-        // A command need not read its input.
-        let _ = stdin.write_all(input(message)).await;
-        Ok(())
-    };
-    let answer = async {
-        let mut answer = Vec::new();
-        stdout.take(limits::PAYLOAD as u64 + 1).read_to_end(&mut answer).await?;
-        if answer.len() > limits::PAYLOAD { Err(too_large()) } else { Ok(answer) }
-    };
-    let ((), answer, complaint, status) =
-        tokio::try_join!(feed, answer, tail(stderr), async { Ok(child.wait().await?) })?;
-    drop(group);
-    match status.code() {
-        Some(0) => Ok(Verdict::ok(answer)),
-        Some(REJECTED) => Ok(Verdict::rejected(answer)),
-        _ => Err(HandlerError::new(format!("the command ended with {status}: {}", excerpt(&complaint)))),
-    }
 }
 
-/// The end of an output, where a program says why it failed.
-async fn tail(mut output: impl AsyncRead + Unpin) -> Result<Vec<u8>, HandlerError> {
-    let mut kept = Vec::with_capacity(8 * EXCERPT);
-    while output.read_buf(&mut kept).await? > 0 {
-        kept.drain(..kept.len().saturating_sub(EXCERPT));
+/// A shell reports the signal that ended its child as 128 more.
+fn was_told_to_stop(status: ExitStatus) -> bool {
+    let signal = status.signal().or(status.code().map(|code| code - 128));
+    [Signal::TERM, Signal::INT, Signal::HUP].iter().any(|stop| Some(stop.as_raw()) == signal)
+}
+
+/// One of a command's pipes, and what has come through it.
+struct Output<P> {
+    pipe: P,
+    bytes: Vec<u8>,
+    has_ended: bool,
+}
+
+impl<P: AsyncRead + AsFd + Unpin> Output<P> {
+    const CHUNK: usize = 64 << 10;
+
+    fn new(pipe: P) -> Self {
+        Self { pipe, bytes: Vec::new(), has_ended: false }
     }
-    Ok(kept)
+
+    /// Waits for more. Nothing is lost if the future is dropped.
+    async fn read(&mut self) {
+        if self.has_ended {
+            return std::future::pending().await;
+        }
+        self.bytes.reserve(Self::CHUNK / 16);
+        self.has_ended = !matches!(self.pipe.read_buf(&mut self.bytes).await, Ok(1..));
+    }
+
+    /// Takes what is in the pipe now.
+    fn drain(&mut self) {
+        let mut chunk = vec![0; Self::CHUNK];
+        while self.bytes.len() <= limits::PAYLOAD
+            && let Ok(count @ 1..) = rustix::io::read(&self.pipe, &mut chunk)
+        {
+            self.bytes.extend(&chunk[..count]);
+        }
+    }
+
+    /// That is where a program says why it failed.
+    fn keep_the_end(&mut self) {
+        self.bytes.drain(..self.bytes.len().saturating_sub(EXCERPT));
+    }
 }

@@ -94,6 +94,9 @@ impl Collector for Scrape {
                 MetricType::Counter,
             )?)?;
         }
+        let help = "Log lines that were dropped, because their reader did not keep up";
+        let dropped = encoder.encode_descriptor("log_lines_dropped", help, None, MetricType::Counter)?;
+        ConstCounter::new(crate::log_queue::dropped()).encode(dropped)?;
         let mut verdicts =
             encoder.encode_descriptor("verdicts", "Verdicts that this instance stored", None, MetricType::Counter)?;
         for (verdict, counter) in [("OK", Counter::Ok), ("REJECTED", Counter::Rejected)] {
