@@ -44,7 +44,7 @@ static DIGESTS: Statement =
 static OWNER: Statement = Statement { to: "record the posting", sql: "SELECT {schema}.participant_name()" };
 
 /// Follows the recording of a batch in a caller's transaction. If any id has other content, it removes the rows that were
-/// just recorded. Those carry the mark `$3` where their position in the stream will later stand.
+/// just recorded. Those carry the mark `$3`, a negative number, where their position in the stream will later stand.
 static UNDO_ON_CONFLICT: Statement = Statement {
     to: "record the posting",
     sql: "WITH conflict AS MATERIALIZED (
@@ -107,7 +107,7 @@ impl Store {
         let digests = |rows: &[Row]| read_all(rows, |row| Ok((row.get::<String>()?, row.get::<String>()?)));
         let (mut rest, is_callers_batch): (Vec<_>, _) =
             (postings.iter().collect(), matches!(via, Via::Caller(_)) && postings.len() > 1);
-        let mark = is_callers_batch.then(|| -Lease::generate().0);
+        let mark = is_callers_batch.then(|| fastrand::i64(..0));
         // A further round is for a first posting that was pruned between two statements.
         while !rest.is_empty() {
             // Both requests leave at once, so a caller that drops this future cannot keep a part of the batch.
