@@ -1,6 +1,23 @@
 //! The `exec:` handler.
 
+use std::{path::Path, process::Command};
+
 use postack_tests::prelude::*;
+
+async fn until_gone(pid: &str) {
+    eventually("the process is gone", async || {
+        let state = Command::new("ps").args(["-o", "stat=", "-p", pid.trim()]).output().unwrap().stdout;
+        state.is_empty() || state.starts_with(b"Z")
+    })
+    .await;
+}
+
+/// Waits until commands have written this many process ids to `file`.
+async fn pids_in(file: &Path, count: usize) -> Vec<String> {
+    let read = || std::fs::read_to_string(file).unwrap_or_default();
+    eventually("the commands run", async || read().matches('\n').count() >= count).await;
+    read().lines().map(str::to_owned).collect()
+}
 
 #[tokio::test]
 async fn a_commands_exit_code_is_the_verdict_and_its_error_output_the_cause() {
@@ -52,12 +69,7 @@ async fn a_command_holds_no_transaction_and_on_a_time_out_dies_with_its_children
         0
     );
     bank.until_count("postack.inbox WHERE delivery = 'DEAD_LETTER' AND last_error LIKE '%timed out%'", 1).await;
-    let child = std::fs::read_to_string(&pid).unwrap();
-    eventually("the child is gone", async || {
-        let state = std::process::Command::new("ps").args(["-o", "stat=", "-p", child.trim()]).output().unwrap().stdout;
-        state.is_empty() || state.starts_with(b"Z")
-    })
-    .await;
+    until_gone(&std::fs::read_to_string(&pid).unwrap()).await;
 }
 
 #[tokio::test]
@@ -103,4 +115,72 @@ async fn verdicts_wait_for_the_result_handler_until_it_is_retired() {
         shop.rows("SELECT id, result_handler FROM postack.outbox ORDER BY id").await,
         ["queued|PENDING", "unqueued|"]
     );
+}
+
+#[tokio::test]
+async fn a_command_is_done_when_it_exits_whatever_its_children_hold_open() {
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let ((shop, bank), pids) = (world.shop_and_bank().await, folder.path().join("pids"));
+    // The second child leaves the process group, and so is not killed with it.
+    let apart = "python3 -c 'import os, time; os.setsid(); print(os.getpid(), flush=True); time.sleep(60)'";
+    let handler = format!("exec:sleep 600 & {apart} >{0} & until [ -s {0} ]; do sleep 0.1; done; cat", pids.display());
+    let arguments = ["consumer", "--handler", &handler];
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.spawn(&arguments));
+    producer.send(Posting::to("bank").id("a").payload(vec![b'x'; 200_000])).await.unwrap();
+
+    assert!(shop.verdict(&producer, "a").await == Verdict::ok(vec![b'x'; 200_000]));
+    Command::new("kill").args(pids_in(&pids, 1).await).status().unwrap();
+}
+
+#[tokio::test]
+async fn commands_and_their_children_die_with_an_instance_that_is_killed() {
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let ((shop, bank), pids) = (world.shop_and_bank().await, folder.path().join("pids"));
+    let handler = format!(r#"exec:[ "$POSTING_ID" = quick ] && exit; sleep 60 & echo $! >> {}; wait"#, pids.display());
+    let arguments = ["consumer", "--handler", &handler];
+    let ((producer, _relay), mut consumer) = tokio::join!(shop.produce(), bank.spawn(&arguments));
+    producer.send_many(["a", "quick", "b", "c"].map(|id| Posting::to("bank").id(id))).await.unwrap();
+    let (children, _) = tokio::join!(pids_in(&pids, 3), shop.verdict(&producer, "quick"));
+
+    consumer.kill().await.unwrap();
+
+    for child in children {
+        until_gone(&child).await;
+    }
+}
+
+#[tokio::test]
+async fn commands_that_are_stopped_just_before_their_instance_cost_no_attempt() {
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let ((shop, bank), pids) = (world.shop_and_bank().await, folder.path().join("pids"));
+    let handler = format!("exec:echo $$ >> {}; sleep 60", pids.display());
+    let arguments = ["consumer", "--max-attempts", "1", "--handler", &handler];
+    let ((producer, _relay), mut consumer) = tokio::join!(shop.produce(), bank.spawn(&arguments));
+    producer.send_many(["a", "b"].map(|id| Posting::to("bank").id(id))).await.unwrap();
+
+    let groups = pids_in(&pids, 2).await.into_iter().map(|pid| format!("-{pid}"));
+    assert!(Command::new("kill").args(["-s", "TERM", "--"]).args(groups).status().unwrap().success());
+    assert!(consumer.terminate().await.unwrap().success());
+
+    assert_eq!(bank.rows("SELECT DISTINCT delivery, attempts FROM postack.inbox").await, ["PENDING|0"]);
+}
+
+/// Process 1 of a container inherits orphans in the same way as a subreaper does.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_orphans_that_fall_to_an_instance_are_reaped() {
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    let as_subreaper =
+        "import ctypes, os, sys; ctypes.CDLL(None).prctl(36, 1, 0, 0, 0); os.execv(sys.argv[1], sys.argv[1:])";
+    let mut command = Command::new("python3");
+    command.args(["-c", as_subreaper]).arg(postack_tests::binary::path("postack-under-test")).envs(bank.variables());
+    command.args(["consumer", "--handler", "exec:sleep 60 | cat", "--handler-timeout", "300ms", "--max-attempts", "1"]);
+    let ((producer, _relay), consumer) = (shop.produce().await, postack_testkit::Process::spawn(command).unwrap());
+    producer.send_many(["a", "b"].map(|id| Posting::to("bank").id(id))).await.unwrap();
+    postack_tests::binary::until_logged(&consumer, "dead letter").await;
+    bank.until_count("postack.inbox WHERE delivery = 'DEAD_LETTER'", 2).await;
+
+    let children = || Command::new("ps").args(["-o", "comm=", "--ppid", &consumer.id().to_string()]).output().unwrap();
+    eventually("no command is left", async || !String::from_utf8_lossy(&children().stdout).contains("sleep")).await;
 }

@@ -1,0 +1,42 @@
+//! Postings whose instance has died under them twice.
+
+use postack_tests::prelude::*;
+
+use crate::{deliver, orders, shop_and_bank};
+
+async fn with_suspects(world: &World, max_attempts: u32) -> (Party, Party, Producer, Gate, [Instance; 2]) {
+    let (shop, bank, producer, relay) = shop_and_bank(world).await;
+    deliver(&producer, &bank, orders("suspect", 20, "").into_iter().map(|it| it.message_type("held")).collect()).await;
+    bank.execute("UPDATE postack.received SET lapses = 2").await;
+    let gate = Gate::default();
+    let consumer = Consumer::new(bank.config().concurrency(3).max_attempts(max_attempts)).route("held", gate.clone());
+    let consumer = bank.ready(consumer.handler(apply).start().await).await;
+    gate.until_calls(1).await;
+    (shop, bank, producer, gate, [relay, consumer])
+}
+
+#[tokio::test]
+async fn suspects_run_one_at_a_time_and_hold_up_no_other_posting() {
+    let world = World::new().await;
+    let (shop, bank, producer, gate, _running) = with_suspects(&world, 10).await;
+
+    producer.send_many(orders("fresh", 50, "")).await.unwrap();
+
+    shop.until_count("postack.outbox WHERE processing = 'OK'", 50).await;
+    assert_eq!((gate.calls(), bank.count("postack.inbox WHERE id LIKE 'suspect%' AND attempts > 0").await), (1, 1));
+    gate.open();
+    shop.assert_settled_once(&bank, 70).await;
+}
+
+#[tokio::test]
+async fn a_suspects_last_attempt_has_no_company_that_could_be_at_fault() {
+    let world = World::new().await;
+    let (shop, bank, producer, gate, _running) = with_suspects(&world, 1).await;
+
+    producer.send_many(orders("fresh", 5, "")).await.unwrap();
+
+    bank.until_count("postack.inbox WHERE id LIKE 'fresh%' AND last_datum < now() - INTERVAL '2 seconds'", 5).await;
+    assert_eq!(bank.count("effects").await, 0);
+    gate.open();
+    shop.assert_settled_once(&bank, 25).await;
+}
