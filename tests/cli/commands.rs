@@ -169,18 +169,17 @@ async fn commands_that_are_stopped_just_before_their_instance_cost_no_attempt() 
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn the_orphans_that_fall_to_an_instance_are_reaped() {
-    let world = World::new().await;
-    let (shop, bank) = world.shop_and_bank().await;
+    let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
+    let ((shop, bank), pids) = (world.shop_and_bank().await, folder.path().join("pids"));
     let as_subreaper =
         "import ctypes, os, sys; ctypes.CDLL(None).prctl(36, 1, 0, 0, 0); os.execv(sys.argv[1], sys.argv[1:])";
     let mut command = Command::new("python3");
     command.args(["-c", as_subreaper]).arg(postack_tests::binary::path("postack-under-test")).envs(bank.variables());
-    command.args(["consumer", "--handler", "exec:sleep 60 | cat", "--handler-timeout", "300ms", "--max-attempts", "1"]);
-    let ((producer, _relay), consumer) = (shop.produce().await, postack_testkit::Process::spawn(command).unwrap());
+    command.args(["consumer", "--handler", &format!("exec:sleep 60 & echo $! >> {}", pids.display())]);
+    let ((producer, _relay), _consumer) = (shop.produce().await, postack_testkit::Process::spawn(command).unwrap());
     producer.send_many(["a", "b"].map(|id| Posting::to("bank").id(id))).await.unwrap();
-    postack_tests::binary::until_logged(&consumer, "dead letter").await;
-    bank.until_count("postack.inbox WHERE delivery = 'DEAD_LETTER'", 2).await;
 
-    let children = || Command::new("ps").args(["-o", "comm=", "--ppid", &consumer.id().to_string()]).output().unwrap();
-    eventually("no command is left", async || !String::from_utf8_lossy(&children().stdout).contains("sleep")).await;
+    for orphan in pids_in(&pids, 2).await {
+        eventually("not even a zombie is left", async || !Path::new("/proc").join(&orphan).exists()).await;
+    }
 }

@@ -73,7 +73,8 @@ impl Broker {
     pub async fn size_limit_under(&self, kind: Kind, size: usize) -> Option<usize> {
         self.size_limit(kind).filter(|&limit| limit < size)?;
         if self.link.connection().ok()?.client.max_payload() < size {
-            self.link.refresh_max_payload().await;
+            // Connecting is a large future, and this one is part of every publish.
+            Box::pin(self.link.refresh_max_payload()).await;
         }
         if self.limits(kind).largest_body().is_some_and(|limit| limit < size as u64) {
             self.stream_info(kind, None).await.ok()?;

@@ -64,7 +64,7 @@ impl Supervisor {
     /// Runs `task` until its stage stops. If it ends before that, the instance's check fails.
     pub fn run<T: Task>(&self, stage: Stage, task: T) {
         let (stop, health) = (self.stop_signal(stage), self.health.clone());
-        let work = drive(task, stop.clone(), health.clone(), self.counts.clone());
+        let work = Box::pin(drive(task, stop.clone(), health.clone(), self.counts.clone()));
         let on_end = scopeguard::guard((), move |()| {
             if !stop.is_cancelled() {
                 health.note_end(T::NAME);

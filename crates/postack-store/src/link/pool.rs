@@ -99,7 +99,8 @@ impl Pool {
                 Found::Vacated => tokio::time::sleep(Self::VACATING).await,
                 Found::Room => {}
             }
-            match self.address.connect(&self.startup, self.patience).await {
+            // Connecting is a large future, and this one is part of every statement.
+            match Box::pin(self.address.connect(&self.startup, self.patience)).await {
                 Ok(connected) => {
                     slot.opened();
                     let prepares = self.server.direct && self.purpose != Purpose::Operator;
