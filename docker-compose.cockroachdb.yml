@@ -4,7 +4,7 @@
 #   docker compose -f docker-compose.yml -f docker-compose.cockroachdb.yml up --build -d
 
 x-database: &database
-  image: cockroachdb/cockroach:latest-v25.2
+  image: cockroachdb/cockroach:latest-v25.4
   command: [start-single-node, --insecure]
   healthcheck:
     test: [CMD, cockroach, sql, --insecure, --execute, SELECT 1]

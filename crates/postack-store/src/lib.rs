@@ -1,7 +1,7 @@
 //! All of postack's SQL: connections, migrations and queries.
 //!
 //! Every statement serves a whole batch, and keeps to what both PostgreSQL and CockroachDB document. The tables are
-//! described in `migrations/1_tables.sql`. Applications depend on `postack`; this crate makes no promise of its own
+//! described in `migrations/postgres/1_tables.sql`. Applications depend on `postack`; this crate makes no promise of its own
 //! between versions.
 
 pub mod inbox;
@@ -27,6 +27,7 @@ pub use function::{Returns, Signature, SqlType};
 pub use link::{
     EndedByHandler, RolledBack, Session, Trouble, Tx, connect, is_ambiguous, is_contention, sql_state, step_aside,
 };
+pub use migrate::{SCHEMA_VERSION, migration_script};
 pub use participant::WorkerTerms;
 pub use record::CallersTx;
 pub use rows::{Lease, MessageKey};

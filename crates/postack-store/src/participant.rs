@@ -2,10 +2,10 @@
 
 use std::{sync::atomic::Ordering, time::Duration};
 
-use postack_model::{Result, Side, decide::Policy};
+use postack_model::{Error, ErrorKind, Result, Side, decide::Policy};
 
 use crate::{
-    Store,
+    SCHEMA_VERSION, Store,
     rows::read_first,
     sql::{big, micros},
     store::Statement,
@@ -26,13 +26,26 @@ impl Store {
         self.0.max_payload.load(Ordering::Relaxed)
     }
 
-    /// Reads the payload limit, which any instance may have changed.
-    pub async fn read_max_payload(&self) -> Result<()> {
-        static READ: Statement =
-            Statement { to: "read the payload limit", sql: "SELECT max_payload FROM {schema}.participant WHERE one" };
-        if let Some(limit) = read_first(&self.run(Side::Outbox, &READ, &[]).await?, |row| row.count())? {
-            self.0.max_payload.store(limit, Ordering::Relaxed);
+    /// Reads the payload limit, which any instance may have changed. It is an error if a newer postack has upgraded the
+    /// schema in a way that this one cannot work with.
+    pub async fn refresh(&self) -> Result<()> {
+        static READ: Statement = Statement {
+            to: "read the participant's settings",
+            sql: "SELECT (SELECT max_payload FROM {schema}.participant WHERE one), compatible_from
+                  FROM {schema}.migration WHERE one",
+        };
+        let rows = self.run(Side::Outbox, &READ, &[]).await?;
+        let Some((limit, needed)) = read_first(&rows, |row| Ok((row.count()?, row.count::<usize>()?)))? else {
+            return Ok(());
+        };
+        if needed > SCHEMA_VERSION {
+            let schema = &self.0.words.schema;
+            let text = format!(
+                "the schema \"{schema}\" is newer, and needs a postack that knows version {needed}, not {SCHEMA_VERSION}: upgrade postack"
+            );
+            return Err(Error::new(ErrorKind::Schema, text));
         }
+        self.0.max_payload.store(limit, Ordering::Relaxed);
         Ok(())
     }
 
@@ -41,7 +54,9 @@ impl Store {
             to: "store the payload limit",
             sql: "UPDATE {schema}.participant SET max_payload = $1 WHERE one",
         };
-        self.run(Side::Outbox, &SET, &[&big(limit)]).await.map(drop)
+        self.run(Side::Outbox, &SET, &[&big(limit)]).await?;
+        self.0.max_payload.store(limit, Ordering::Relaxed);
+        Ok(())
     }
 
     /// Stores the size of the largest answer that the broker can carry, which `settle` holds workers to.

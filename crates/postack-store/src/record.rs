@@ -12,11 +12,11 @@ use crate::{
     Lease, Store,
     link::{Pool, is_ambiguous, is_contention, step_aside},
     rows::{metadata_text, read_all, read_first},
-    sql::{Params, column, micros, typed},
+    sql::{Dialect, Params, column, micros, typed},
     store::Statement,
 };
 
-/// The SQL function `record_posting` does the same for one posting. A caller's transaction may be in another
+/// The SQL function `store_posting` does the same for one posting. A caller's transaction may be in another
 /// participant's database, where this records nothing.
 static RECORD: Statement = Statement {
     to: "record the posting",
@@ -29,13 +29,19 @@ static RECORD: Statement = Statement {
                   ELSE (SELECT statement_timestamp() + $11 * {micros}) END,
               CASE WHEN u.order_key IS NULL THEN 'PUBLISH' ELSE 'TURN' END,
               CASE WHEN u.order_key IS NOT NULL THEN 'ASKED' END,
-              CASE WHEN u.order_key IS NOT NULL THEN nextval('{schema}.counter') END,
+              CASE WHEN u.order_key IS NOT NULL THEN {next_turn} END,
               (SELECT {schema}.entry(statement_timestamp(), '{me}', 'recorded', NULL)),
               $10, CASE WHEN $10 IS NOT NULL THEN statement_timestamp() END, $12
           FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)
               AS u (id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at)
-          WHERE {schema}.participant_name() = '{me}'
+          WHERE {schema}.participant_name() = '{me}' AND CASE WHEN $10 IS NULL THEN {wake_relay} ELSE true END
           ON CONFLICT (id) DO NOTHING RETURNING id, inception_datum",
+};
+
+/// Nothing may stay prepared on a caller's connection, so a statement is planned on every call. A function keeps its plans.
+static RECORD_ONE: Statement = Statement {
+    to: "record the posting",
+    sql: "SELECT {schema}.store_posting($1, $2, $3, $4, $5, $6, $7, $8, $9) WHERE {schema}.participant_name() = '{me}'",
 };
 
 static DIGESTS: Statement =
@@ -70,7 +76,25 @@ type Claim = Option<(Lease, Duration)>;
 impl Store {
     /// Records postings in the caller's transaction: all of them, or on an id conflict none.
     pub async fn record(&self, tx: CallersTx<'_>, postings: &[Envelope]) -> Result<()> {
-        self.record_by(Via::Caller(tx), postings, None).await.map(drop)
+        let (via, [posting], Dialect::Postgres) = (Via::Caller(tx), postings, self.0.words.dialect) else {
+            return self.record_by(Via::Caller(tx), postings, None).await.map(drop);
+        };
+        let params: Params = &[
+            &posting.id.as_str(),
+            &posting.consumer.as_str(),
+            &posting.payload.as_slice(),
+            &posting.digest.as_deref(),
+            &posting.message_type.as_deref(),
+            &metadata_text(&posting.metadata),
+            &posting.key.as_deref(),
+            &posting.not_before.map(SystemTime::from),
+            &posting.expires_at.map(SystemTime::from),
+        ];
+        match read_first(&via.run(self, &RECORD_ONE, params).await?, |row| row.get::<String>())? {
+            None => self.check_owner(via).await,
+            stored if stored == posting.digest => Ok(()),
+            Some(_) => Err(id_conflict(posting.id.as_str())),
+        }
     }
 
     /// Records postings in a transaction of their own. Recording twice is harmless, so a commit whose outcome is

@@ -159,10 +159,6 @@ const PHRASES: &[(&str, &str)] = &[
         "m.lease = u.lease AND {step} = 'HANDLE'
         AND (NOT $1 OR current_setting('postack.transaction', true) = 'returned')",
     ),
-    (
-        "{receipt_holds}",
-        "m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt",
-    ),
     // The columns that `Columns::stored` reads.
     (
         "{message}",
@@ -182,17 +178,8 @@ const BY_DIALECT: &[(&str, &str, &str)] = &[
     // and a small table, it would plan to scan the table, and keep that plan as the table grew.
     ("{same_id}", "m.id = ANY (ARRAY[u.id])", "m.id = u.id"),
     ("{server_started}", "pg_postmaster_start_time()::TEXT", "''::TEXT"),
-    ("{bytewise}", r#"COLLATE "C""#, ""),
-    // CockroachDB holds a function's body to its declared volatility, and counts RAISE as volatile.
-    ("{raises}", "STABLE", "VOLATILE"),
-    // The caller's search_path must not choose what runs with the owner's rights. The planner settings keep a plan that
-    // was made on an empty table from scanning a full one.
-    (
-        "{as_owner}",
-        "SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off",
-        "SECURITY DEFINER",
-    ),
+    ("{next_turn}", "{schema}.next_turn(u.peer, u.order_key)", "nextval('{schema}.counter')"),
+    ("{wake_relay}", "(SELECT {schema}.wake('{schema}.sent'))", "true"),
 ];
 
 impl Vocabulary {
@@ -207,6 +194,11 @@ impl Vocabulary {
         for (word, postgres, cockroach) in BY_DIALECT {
             sql = sql.replace(word, if self.dialect == Dialect::Postgres { postgres } else { cockroach });
         }
+        self.name(&sql)
+    }
+
+    /// Fills in the two names, which is all that a migration needs.
+    pub(crate) fn name(&self, sql: &str) -> String {
         sql.replace("{me}", self.me.as_str()).replace("{schema}", &format!("\"{}\"", self.schema))
     }
 }

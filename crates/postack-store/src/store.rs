@@ -74,9 +74,12 @@ const INDEXES_ONLY: &[(&str, &str)] = &[
     ("enable_bitmapscan", "off"),
     ("enable_sort", "off"),
     ("plan_cache_mode", "force_generic_plan"),
-    ("default_transaction_isolation", "read committed"),
     NO_JIT,
 ];
+
+/// Our statements need no more. Above it, CockroachDB's reads wait for uncommitted writes, so one open `post` would stall
+/// the relay.
+const READ_COMMITTED: (&str, &str) = ("default_transaction_isolation", "read committed");
 
 /// Compiling a statement of ours takes longer than running it.
 const NO_JIT: (&str, &str) = ("jit", "off");
@@ -98,6 +101,9 @@ impl Store {
             let mut settings = Settings::default().limit("idle_in_transaction_session_timeout", idle);
             if server.dialect == Dialect::Postgres {
                 settings = settings.set(planner);
+            }
+            if purpose == Purpose::Protocol {
+                settings = settings.set(&[READ_COMMITTED]);
             }
             if !server.direct {
                 // A little longer than we wait, so that a time-out always reads as the server's absence.
@@ -127,10 +133,10 @@ impl Store {
             expanded: RwLock::default(),
         }));
         migrate::ensure(&store, options.migrate).await?;
+        store.refresh().await?;
         if let Some(limit) = options.max_payload {
             store.set_max_payload(limit).await?;
         }
-        store.read_max_payload().await?;
         Ok(store)
     }
 
@@ -184,7 +190,7 @@ impl Store {
     }
 }
 
-fn check_schema_name(name: &str) -> Result<()> {
+pub(crate) fn check_schema_name(name: &str) -> Result<()> {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-');
     if (1..=limits::NAME).contains(&name.len()) && name.bytes().all(allowed) {
         return Ok(());

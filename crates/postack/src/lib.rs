@@ -109,6 +109,6 @@ pub use tokio_postgres;
 pub mod internal {
     pub use postack_engine::{execute::describe, forget, round_trips};
     pub use postack_model::{limits, text};
-    pub use postack_store::connect;
+    pub use postack_store::{SCHEMA_VERSION, connect, migration_script};
     pub use postack_tls::provider as tls_provider;
 }

@@ -8,6 +8,7 @@ mod instance;
 pub(crate) mod issues;
 mod lines;
 pub(crate) mod list;
+mod migrate;
 mod nats_config;
 mod post;
 mod provision;
@@ -20,13 +21,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use postack::{Action, Admin};
+use postack::Action;
 
-use crate::{
-    demo,
-    output::{self, say},
-    settings::Common,
-};
+use crate::{demo, output::say, settings::Common};
 
 /// Requests between services with durable answers, on PostgreSQL and NATS JetStream.
 #[derive(Parser)]
@@ -52,8 +49,7 @@ enum Command {
     /// Run private servers until interrupted, and print their URLs
     Dev(dev::Dev),
     /// Create or upgrade the schema
-    #[command(after_help = "Example:\n  postack migrate --participant shop --database-url postgres://localhost/shop")]
-    Migrate,
+    Migrate(migrate::Migrate),
     /// Run a producer instance: relay postings, and store their verdicts
     Producer(instance::ProducerCommand),
     /// Run a consumer instance: handle postings, and answer them
@@ -110,7 +106,7 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Post(post) => return post.run(&common).await,
         Command::Demo(demo) => demo.run(&common).await,
         Command::Dev(dev) => dev.run(&common).await,
-        Command::Migrate => migrate(&common).await,
+        Command::Migrate(migrate) => migrate.run(&common).await,
         Command::Producer(producer) => producer.run(&common).await,
         Command::Consumer(consumer) => consumer.run(&common).await,
         Command::Show(show) => show.run(&common).await,
@@ -128,14 +124,6 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Reject(act) => act.run(Action::Reject, &common).await,
     };
     done.map(|()| ExitCode::SUCCESS)
-}
-
-async fn migrate(common: &Common) -> Result<()> {
-    let admin = Admin::connect(common.config()?.migrate(true)).await?;
-    match common.json {
-        true => output::json(&serde_json::json!({ "participant": admin.name() })),
-        false => Ok(say!("The schema of {} is up to date.", admin.name())?),
-    }
 }
 
 fn completions(shell: clap_complete::Shell) -> Result<()> {

@@ -26,7 +26,7 @@ pub(crate) struct Common {
     database_url: Option<String>,
     /// The participant's schema
     #[arg(long, global = true, env = "POSTACK_SCHEMA", value_name = "NAME", default_value = "postack")]
-    schema: String,
+    pub(crate) schema: String,
     /// The broker: nats://HOST:PORT, or several with commas between
     #[arg(long, global = true, env = "POSTACK_NATS_URL", value_name = "URL")]
     nats_url: Option<String>,

@@ -35,7 +35,7 @@ impl Task for Heartbeat {
         let numbers: Vec<_> = held.iter().map(|lease| lease.number).collect();
         self.store.beat(&self.id, self.role, &self.host, &numbers, term).await?;
         held.iter().for_each(|lease| lease.renewed(began + term));
-        self.store.read_max_payload().await?;
+        self.store.refresh().await?;
         Ok(Next::After(term / 3))
     }
 

@@ -134,6 +134,21 @@ impl Pool {
         }
     }
 
+    /// Runs commands for however long they take. If `is_index_build`, the server's own time-outs are lifted too.
+    pub(crate) async fn run_at_length(&self, to: &str, commands: &str, is_index_build: bool) -> Result<()> {
+        let mut session = self.session().await?;
+        let client = &session.held()?.0.client;
+        let lifts = is_index_build && self.server.direct;
+        if lifts {
+            self.within(to, client.batch_execute("SET statement_timeout = 0; SET lock_timeout = 0")).await?;
+        }
+        self.within_limit(Duration::MAX, to, client.batch_execute(commands)).await?;
+        if !lifts {
+            session.keep();
+        }
+        Ok(())
+    }
+
     /// Uses none of its present connections again: they lead to a silent or demoted server, or hold stale statements.
     pub(crate) fn write_off(&self) {
         self.budget.write_off(self.purpose);

@@ -32,7 +32,8 @@ SELECT id, at, kind, subject, detail, body, resolved_at, resolution FROM {schema
 CREATE OR REPLACE FUNCTION {schema}.post(
     consumer TEXT, payload BYTEA, id TEXT DEFAULT NULL, type TEXT DEFAULT NULL, metadata JSONB DEFAULT NULL,
     key TEXT DEFAULT NULL, not_before TIMESTAMPTZ DEFAULT NULL, expires_at TIMESTAMPTZ DEFAULT NULL
-) RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+) RETURNS TEXT VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_posting(
         consumer, payload, id, type, metadata, key, not_before, expires_at);
@@ -42,7 +43,8 @@ $$;
 CREATE OR REPLACE FUNCTION {schema}.post(
     consumer TEXT, payload TEXT, id TEXT DEFAULT NULL, type TEXT DEFAULT NULL, metadata JSONB DEFAULT NULL,
     key TEXT DEFAULT NULL, not_before TIMESTAMPTZ DEFAULT NULL, expires_at TIMESTAMPTZ DEFAULT NULL
-) RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+) RETURNS TEXT VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_posting(
         consumer, convert_to(payload, 'UTF8'), id, type, metadata, key, not_before, expires_at);
@@ -52,7 +54,8 @@ $$;
 CREATE OR REPLACE FUNCTION {schema}.post(
     consumer TEXT, payload JSONB, id TEXT DEFAULT NULL, type TEXT DEFAULT NULL, metadata JSONB DEFAULT NULL,
     key TEXT DEFAULT NULL, not_before TIMESTAMPTZ DEFAULT NULL, expires_at TIMESTAMPTZ DEFAULT NULL
-) RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+) RETURNS TEXT VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_posting(
         consumer, convert_to(payload::TEXT, 'UTF8'), id, type, metadata, key, not_before, expires_at);
@@ -65,9 +68,12 @@ DECLARE
     cancelled BOOLEAN;
 BEGIN
     UPDATE {schema}.sent AS m SET
-        {withdrawn}, reason = 'cancelled',
+        settled_at = now(), due_at = now(), lease = NULL, last_error = NULL, turn = CASE WHEN m.turn IS NOT NULL THEN 'PASSED' END,
+        step = CASE WHEN (SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one) THEN 'HANDLE' ELSE 'DONE' END,
+        handling = CASE WHEN (SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one) THEN 'PENDING' END, processing = 'REJECTED', answer = ''::BYTEA,
+        lane = CASE WHEN (SELECT p.handles_results FROM {schema}.participant AS p WHERE p.one) THEN '' ELSE 'REJECTED' END, reason = 'cancelled',
         trail = {schema}.noted(m.trail, {schema}.entry(clock_timestamp(), '{me}', 'cancelled', NULL))
-    WHERE m.id = the_id AND {cancellable};
+    WHERE m.id = the_id AND m.claimed_at IS NULL AND m.processing = 'PENDING';
     SELECT coalesce(m.reason = 'cancelled', false) INTO cancelled FROM {schema}.sent AS m WHERE m.id = the_id;
     IF cancelled IS NULL THEN
         RAISE EXCEPTION 'postack: the outbox holds no posting %', quote_nullable(the_id) USING ERRCODE = 'P0002';
@@ -78,7 +84,8 @@ $$;
 
 -- True if the posting is cancelled, now or before; false if it is too late. It is decided by the row's lock: either the
 -- relay's claim skips the row, or this waits for that claim and then sees it.
-CREATE OR REPLACE FUNCTION {schema}.cancel(id TEXT) RETURNS BOOLEAN VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.cancel(id TEXT) RETURNS BOOLEAN VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_cancel(id);
 END
@@ -94,12 +101,15 @@ $$;
 CREATE OR REPLACE FUNCTION {schema}.take(n BIGINT DEFAULT 1) RETURNS TABLE (
     receipt TEXT, producer TEXT, id TEXT, type TEXT, payload BYTEA, metadata JSONB, key TEXT, attempt BIGINT,
     expires_at TIMESTAMPTZ, lease_ends_at TIMESTAMPTZ, idempotency_key TEXT, inception_datum TIMESTAMPTZ, replays BIGINT
-) VOLATILE {as_owner} LANGUAGE sql AS $$
+) VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE sql AS $$
     WITH due AS MATERIALIZED (
         SELECT m.id, m.peer, m.attempts, m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END AS lapses
         FROM {schema}.received AS m
         WHERE m.step = 'HANDLE' AND m.lane = '' AND m.due_at <= statement_timestamp()
-            AND coalesce(m.deadline > statement_timestamp(), true) AND {not_renewed}
+            AND coalesce(m.deadline > statement_timestamp(), true) AND (m.lease IS NULL OR NOT EXISTS (
+            SELECT 1 FROM {schema}.instances AS i WHERE i.id > '' AND i.dead_at > now() AND m.lease = ANY (i.leases)
+        ) AND (SELECT r.lease FROM {schema}.renewals AS r WHERE r.lease = m.lease AND r.ends_at > now()) IS NULL)
         ORDER BY m.due_at LIMIT least(greatest(coalesce(n, 0), 0), 1000) FOR UPDATE SKIP LOCKED
     ), judged AS (
         SELECT due.id, due.peer, due.lapses, due.lapses >= 2 AS suspect, p.lease AS term,
@@ -121,7 +131,7 @@ CREATE OR REPLACE FUNCTION {schema}.take(n BIGINT DEFAULT 1) RETURNS TABLE (
                 statement_timestamp(), '{me}', 'dead_letter', 'its worker died or froze during every attempt'
             )) ELSE m.trail END
         FROM judged AS u, alone
-        WHERE {same} AND (u.dead OR alone.place IS NULL OR u.place = alone.place)
+        WHERE m.id = ANY (ARRAY[u.id]) AND m.peer = u.peer AND (u.dead OR alone.place IS NULL OR u.place = alone.place)
         RETURNING m.lease, m.peer, m.id, m.message_type, m.payload, m.metadata, m.order_key, m.attempts, m.expires_at,
             m.due_at, m.inception_datum, m.replays, u.suspect, u.place
     )
@@ -131,13 +141,14 @@ CREATE OR REPLACE FUNCTION {schema}.take(n BIGINT DEFAULT 1) RETURNS TABLE (
     FROM taken AS t WHERE t.lease IS NOT NULL ORDER BY t.place
 $$;
 
-CREATE OR REPLACE FUNCTION {schema}.renew(receipt TEXT) RETURNS TIMESTAMPTZ VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.renew(receipt TEXT) RETURNS TIMESTAMPTZ VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 DECLARE
     new_end TIMESTAMPTZ;
 BEGIN
     INSERT INTO {schema}.renewals (lease, ends_at)
     SELECT m.lease, clock_timestamp() + p.lease FROM {schema}.received AS m, {schema}.participant AS p
-    WHERE p.one AND {receipt_holds} FOR SHARE OF m
+    WHERE p.one AND m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt FOR SHARE OF m
     ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
     IF new_end IS NULL THEN
         RETURN {schema}.lease_lost()::TIMESTAMPTZ;
@@ -162,7 +173,7 @@ BEGIN
         attempts = m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END,
         step = 'PUBLISH', due_at = moment, lease = NULL, deadline = NULL, last_error = NULL,
         trail = {schema}.noted(m.trail, {schema}.entry(moment, '{me}', 'handled', verdict))
-    WHERE {receipt_holds}
+    WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
     RETURNING m.processing INTO stored;
     IF stored IS NULL THEN
         RETURN {schema}.lease_lost();
@@ -172,28 +183,32 @@ END
 $$;
 
 CREATE OR REPLACE FUNCTION {schema}.settle(receipt TEXT, ok BOOLEAN, result BYTEA)
-RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+RETURNS TEXT VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_verdict(receipt, ok, result);
 END
 $$;
 
 CREATE OR REPLACE FUNCTION {schema}.settle(receipt TEXT, ok BOOLEAN, result TEXT DEFAULT NULL)
-RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+RETURNS TEXT VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_verdict(receipt, ok, convert_to(result, 'UTF8'));
 END
 $$;
 
 CREATE OR REPLACE FUNCTION {schema}.settle(receipt TEXT, ok BOOLEAN, result JSONB)
-RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+RETURNS TEXT VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 BEGIN
     RETURN {schema}.record_verdict(receipt, ok, convert_to(result::TEXT, 'UTF8'));
 END
 $$;
 
 -- Returns the new `delivery`, or NULL if the lease has passed to another: then there is nothing left to fail.
-CREATE OR REPLACE FUNCTION {schema}.fail(receipt TEXT, error TEXT) RETURNS TEXT VOLATILE {as_owner} LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.fail(receipt TEXT, error TEXT) RETURNS TEXT VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+        SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 DECLARE
     cause TEXT := coalesce({schema}.one_line(error, 1000), 'the worker gave no cause');
     moment TIMESTAMPTZ := clock_timestamp();
@@ -203,7 +218,7 @@ DECLARE
 BEGIN
     SELECT m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END INTO tried
     FROM {schema}.received AS m
-    WHERE {receipt_holds}
+    WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
     FOR UPDATE;
     IF tried IS NULL THEN
         RETURN NULL;
@@ -220,7 +235,7 @@ BEGIN
         deadline = CASE WHEN dead THEN NULL WHEN m.deadline <= retry_at THEN moment ELSE m.deadline END,
         trail = {schema}.noted(m.trail, {schema}.entry(
             moment, '{me}', CASE WHEN dead THEN 'dead_letter' ELSE 'failed' END, {schema}.one_line(cause, 400)))
-    WHERE {receipt_holds};
+    WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt;
     RETURN CASE WHEN dead THEN 'DEAD_LETTER' ELSE 'FAILED' END;
 END
 $$;

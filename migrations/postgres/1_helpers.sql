@@ -45,7 +45,7 @@ $$;
 
 -- Both sides' entries as one timeline.
 CREATE OR REPLACE FUNCTION {schema}.timeline(trails TEXT) RETURNS JSONB STABLE LANGUAGE sql AS $$
-    SELECT coalesce(jsonb_agg(e.entry ORDER BY (e.entry ->> 'at') {bytewise}, e.place), '[]'::JSONB)
+    SELECT coalesce(jsonb_agg(e.entry ORDER BY (e.entry ->> 'at') COLLATE "C", e.place), '[]'::JSONB)
     FROM jsonb_array_elements(('[' || rtrim(trails, E',\n') || ']')::JSONB) WITH ORDINALITY AS e (entry, place)
 $$;
 
@@ -65,11 +65,6 @@ CREATE OR REPLACE FUNCTION {schema}.sha256_hex(content BYTEA) RETURNS TEXT IMMUT
     SELECT encode(sha256(content), 'hex')
 $$;
 
--- CockroachDB only
-CREATE OR REPLACE FUNCTION {schema}.sha256_hex(content BYTEA) RETURNS TEXT IMMUTABLE LANGUAGE sql AS $$
-    SELECT sha256(content)
-$$;
-
 CREATE OR REPLACE FUNCTION {schema}.content_digest(consumer TEXT, message_type TEXT, order_key TEXT, payload BYTEA)
 RETURNS TEXT STABLE LANGUAGE sql AS $$
     SELECT left({schema}.sha256_hex(convert_to(
@@ -87,7 +82,7 @@ END
 $$;
 
 -- An id, a type or a key, if it keeps to the rule. The pattern finds a control character in UTF-8.
-CREATE OR REPLACE FUNCTION {schema}.checked_label(field TEXT, label TEXT) RETURNS TEXT {raises} LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.checked_label(field TEXT, label TEXT) RETURNS TEXT STABLE LANGUAGE plpgsql AS $$
 BEGIN
     IF octet_length(label) NOT BETWEEN 1 AND 200 THEN
         RAISE EXCEPTION 'postack: the % has % bytes: use 1 to 200', field, octet_length(label) USING ERRCODE = '22023';
@@ -99,7 +94,7 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE FUNCTION {schema}.checked_payload(field TEXT, content BYTEA) RETURNS BYTEA {raises} LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.checked_payload(field TEXT, content BYTEA) RETURNS BYTEA STABLE LANGUAGE plpgsql AS $$
 DECLARE
     most BIGINT;
 BEGIN
@@ -113,7 +108,7 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE FUNCTION {schema}.checked_metadata(map JSONB) RETURNS TEXT {raises} LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION {schema}.checked_metadata(map JSONB) RETURNS TEXT STABLE LANGUAGE plpgsql AS $$
 DECLARE
     size BIGINT;
     all_text BOOLEAN := false;
@@ -137,7 +132,7 @@ END
 $$;
 
 CREATE OR REPLACE FUNCTION {schema}.checked_time(field TEXT, moment TIMESTAMPTZ)
-RETURNS TIMESTAMPTZ {raises} LANGUAGE plpgsql AS $$
+RETURNS TIMESTAMPTZ STABLE LANGUAGE plpgsql AS $$
 BEGIN
     IF moment NOT BETWEEN '0001-01-01 00:00:00+00'::TIMESTAMPTZ AND '9999-12-31 23:59:59.999999+00'::TIMESTAMPTZ THEN
         RAISE EXCEPTION 'postack: % must be in the years 1 to 9999', field USING ERRCODE = '22023';

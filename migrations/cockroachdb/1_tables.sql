@@ -2,7 +2,7 @@
 --
 -- Each statement runs on its own and may run twice, because CockroachDB commits at every DDL statement.
 -- A backslash belongs in an E'' string only: what it means in any other depends on the caller's settings.
--- The words in braces are filled in by crates/postack-store/src/sql.rs.
+-- The two words in braces stand for the schema's and the participant's names.
 
 -- Settings that hold for the whole participant. One row.
 CREATE TABLE IF NOT EXISTS {schema}.participant (
@@ -58,10 +58,10 @@ CREATE TABLE IF NOT EXISTS {schema}.sent (
     -- Whether a copy may have reached the broker although no ack was stored.
     may_be_out      BOOLEAN NOT NULL DEFAULT false,
     pruned          BOOLEAN NOT NULL DEFAULT false,
-    id              TEXT {bytewise} PRIMARY KEY,
-    peer            TEXT {bytewise} NOT NULL,
-    step            TEXT {bytewise} NOT NULL,
-    lane            TEXT {bytewise} NOT NULL DEFAULT '',
+    id              TEXT PRIMARY KEY,
+    peer            TEXT NOT NULL,
+    step            TEXT NOT NULL,
+    lane            TEXT NOT NULL DEFAULT '',
     ack             TEXT NOT NULL DEFAULT 'NACKED',
     processing      TEXT NOT NULL DEFAULT 'PENDING',
     -- The result handler: PENDING, DONE or ABANDONED, if there is one.
@@ -69,7 +69,7 @@ CREATE TABLE IF NOT EXISTS {schema}.sent (
     -- Its place under its key: ASKED for, WAITING, HELD, or PASSED on but not yet given to the next. A settled posting
     -- that is replayed asks again, and is then RETAKEN where a pending one is HELD.
     turn            TEXT,
-    order_key       TEXT {bytewise},
+    order_key       TEXT,
     message_type    TEXT,
     digest          TEXT NOT NULL,
     reason          TEXT,
@@ -109,10 +109,10 @@ CREATE TABLE IF NOT EXISTS {schema}.received (
     deadline        TIMESTAMPTZ,
     began_outside   BOOLEAN NOT NULL DEFAULT false,
     pruned          BOOLEAN NOT NULL DEFAULT false,
-    id              TEXT {bytewise} NOT NULL,
-    peer            TEXT {bytewise} NOT NULL,
-    step            TEXT {bytewise} NOT NULL,
-    lane            TEXT {bytewise} NOT NULL DEFAULT '',
+    id              TEXT NOT NULL,
+    peer            TEXT NOT NULL,
+    step            TEXT NOT NULL,
+    lane            TEXT NOT NULL DEFAULT '',
     ack             TEXT NOT NULL DEFAULT 'ACKED_POSTING',
     processing      TEXT NOT NULL DEFAULT 'PENDING',
     order_key       TEXT,
@@ -176,10 +176,3 @@ CREATE TABLE IF NOT EXISTS {schema}.renewals (
     lease   BIGINT PRIMARY KEY,
     ends_at TIMESTAMPTZ NOT NULL
 );
-
--- The defaults wait for a fifth of the table to be dead, which on a long history is far too many claims.
--- PostgreSQL only
-ALTER TABLE {schema}.sent SET (autovacuum_vacuum_scale_factor = 0.05, autovacuum_vacuum_threshold = 50000);
-
--- PostgreSQL only
-ALTER TABLE {schema}.received SET (autovacuum_vacuum_scale_factor = 0.05, autovacuum_vacuum_threshold = 50000);
