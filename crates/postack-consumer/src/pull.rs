@@ -5,10 +5,33 @@ use std::time::Duration;
 use postack_broker::Broker;
 use postack_engine::{
     BrokerState,
-    runtime::{Next, Task},
+    runtime::{Next, Task, Wake},
 };
 use postack_model::{Kind, Result, wire};
 use postack_store::Store;
+
+/// Notifies the workers when postings arrive, and again for as long as any wait to be taken.
+pub(crate) struct Announcer {
+    pub(crate) store: Store,
+    pub(crate) due: Wake,
+    pub(crate) interval: Duration,
+}
+
+impl Task for Announcer {
+    const NAME: &'static str = "announcer";
+    const HOLDS_WORK: bool = false;
+
+    async fn run_once(&mut self) -> Result<Next> {
+        self.store.announce_work().await?;
+        // Notifying takes a lock of the whole cluster, so it is done at most a hundred times a second.
+        tokio::time::sleep(Duration::from_millis(10)).await;
+        Ok(Next::After(self.interval))
+    }
+
+    fn wake(&self) -> Wake {
+        self.due.clone()
+    }
+}
 
 /// Tells `settle` how large an answer the broker carries, and forgets the renewals that have run out.
 pub(crate) struct PullUpkeep {

@@ -6,7 +6,7 @@ use postack_engine::{
     BrokerState, Claimer, Connected, Instance, Intake, Losses,
     execute::{Completer, Completions, Fetcher, JobQueue, Leases, Routes, Worker},
     maintenance::{Heartbeat, Reaper, Retention, Streams},
-    publish::{AckWriter, Acks, DirectRelay, Handover, Publisher, Relay},
+    publish::{AckWriter, Acks, DirectRelay, Handover, Listen, Publisher, Relay, Sleep},
     runtime::{Stage, Supervisor, Wake},
 };
 use postack_model::{Result, Side};
@@ -14,7 +14,7 @@ use postack_model::{Result, Side};
 use crate::{
     duplicates::Duplicates,
     expiry::Expiry,
-    pull::PullUpkeep,
+    pull::{Announcer, PullUpkeep},
     receive::Inbox,
     results::{Results, result_of},
 };
@@ -38,7 +38,9 @@ pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Insta
     // Results go out: those of our own handlers from memory, and those of workers through the table.
     let (acks, handover) = (Acks::new(ACK_DELAY, settings), Handover::default());
     let publisher = Publisher::new(&queue, (&broker, &broker_state), &acks, &dead_letters, counts, settings);
-    let polling = (&results_due, if has_handlers { settings.slow_poll_interval() } else { settings.poll_interval });
+    let sleep = Sleep::default();
+    let polling =
+        (&results_due, &sleep, if has_handlers { settings.slow_poll_interval() } else { settings.poll_interval });
     tasks.run(Stage::Intake, Relay::new(&queue, result_of, (&publisher, &handover), polling, &tasks.health, settings));
     tasks.run(Stage::Publishing, DirectRelay::new(&handover, &publisher));
     tasks.run(Stage::Upkeep, AckWriter::new(&acks, &queue, &results_due, counts, settings));
@@ -54,6 +56,9 @@ pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Insta
             tasks.run(Stage::Workers, worker);
         }
     } else {
+        let (due, interval) = (jobs_due.clone(), settings.slow_poll_interval());
+        tasks.run(Stage::Intake, Announcer { store: store.clone(), due, interval });
+        tasks.run(Stage::Intake, Listen::new(&queue, &sleep, &[&results_due]));
         let (store, broker, broker_state) = (store.clone(), broker.clone(), broker_state.clone());
         tasks.run(Stage::Intake, PullUpkeep { store, broker, broker_state, interval: lease });
     }

@@ -22,6 +22,7 @@ pub struct Claimer {
     shortcut: Option<Shortcut>,
     /// Claims in a row that found nothing.
     empty: u32,
+    due_in: Duration,
 }
 
 struct Shortcut {
@@ -59,7 +60,17 @@ impl Claimer {
 
     /// Claims from `queue`, under leases that last for `term`.
     pub fn new(queue: &Queue, term: Duration) -> Self {
-        Self { queue: queue.clone(), term, shortcut: None, empty: 0 }
+        Self { queue: queue.clone(), term, shortcut: None, empty: 0, due_in: Duration::ZERO }
+    }
+
+    /// How long nothing would become due, as of the last claim. It is zero unless the claimer is idle.
+    pub(crate) fn due_in(&self) -> Duration {
+        self.due_in
+    }
+
+    /// Makes the next claim skip the question whether anything is due, or ask it.
+    pub(crate) fn expect_work(&mut self, is_expected: bool) {
+        self.empty = if is_expected { 0 } else { u32::MAX };
     }
 
     /// Claims up to `rows` that are due for `step`.
@@ -68,8 +79,9 @@ impl Claimer {
         let shortcut = self.shortcut.take().filter(|shortcut| began < shortcut.until);
         let from = shortcut.as_ref().map_or(Timestamp::MIN, |shortcut| shortcut.from);
         let claim = Claim { step, lease, term: self.term, rows, bytes: CLAIM_BYTES, from };
-        let idle = self.empty > 2 && shortcut.is_none() && !self.queue.any_due(step).await?;
-        let claimed = if idle { Vec::new() } else { self.queue.claim(claim).await? };
+        let is_idle = self.empty > 2 && shortcut.is_none();
+        self.due_in = if is_idle { self.queue.time_until_due(step).await? } else { Duration::ZERO };
+        let claimed = if self.due_in.is_zero() { self.queue.claim(claim).await? } else { Vec::new() };
         self.empty = if claimed.is_empty() { self.empty.saturating_add(1) } else { 0 };
 
         let took = began.elapsed();

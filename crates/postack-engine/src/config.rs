@@ -121,7 +121,7 @@ impl Config {
     }
 
     /// The most connections to the database that are open at once, from 4. With fewer than the default, fewer handlers
-    /// with a transaction run at once. Default: 11 more than [`concurrency`](Self::concurrency).
+    /// with a transaction run at once. Default: 12 more than [`concurrency`](Self::concurrency).
     pub fn max_connections(self, connections: usize) -> Self {
         Self { max_connections: Some(connections), ..self }
     }
@@ -162,7 +162,8 @@ impl Config {
         shutdown_grace: Duration;
         /// How long the work of a dead instance waits for another. A live one renews its leases. Default: 15 s.
         lease: Duration;
-        /// How often an idle instance looks for work that other processes have committed. Default: 30 ms.
+        /// How often an instance looks for work that other processes have committed, when it cannot be notified of that.
+        /// Default: 30 ms.
         poll_interval: Duration;
         /// When a result is overdue. Each replay doubles the wait, up to 16 times this. Default: 30 s.
         replay_after: Duration;

@@ -7,7 +7,7 @@ use postack_engine::{
     execute::{Completer, Completions, Fetcher, JobQueue, Leases, Routes, Worker},
     maintenance::{Heartbeat, Reaper, Retention, Streams},
     patiently,
-    publish::{AckWriter, Acks, DirectRelay, Handover, Publisher, Relay},
+    publish::{AckWriter, Acks, DirectRelay, Handover, Listen, Publisher, Relay, Sleep},
     runtime::{Stage, Supervisor, Wake},
 };
 use postack_model::{Envelope, Result, Side};
@@ -45,7 +45,9 @@ pub(crate) async fn start(
     // Postings go out.
     let (acks, handover) = (Acks::new(ACK_DELAY, settings), Handover::default());
     let publisher = Publisher::new(&queue, (&broker, &broker_state), &acks, &dead_letters, counts, settings);
-    let polling = (postings_due, settings.poll_interval);
+    let sleep = Sleep::default();
+    let polling = (postings_due, &sleep, settings.poll_interval);
+    tasks.run(Stage::Intake, Listen::new(&queue, &sleep, &[postings_due, &outbox.keys_changed]));
     tasks.run(Stage::Intake, Keys::new(store, outbox, settings));
     tasks.run(Stage::Intake, Relay::new(&queue, posting_of, (&publisher, &handover), polling, &tasks.health, settings));
     tasks.run(Stage::Publishing, DirectRelay::new(&handover, &publisher));

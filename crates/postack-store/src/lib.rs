@@ -25,7 +25,8 @@ mod store;
 
 pub use function::{Returns, Signature, SqlType};
 pub use link::{
-    EndedByHandler, RolledBack, Session, Trouble, Tx, connect, is_ambiguous, is_contention, sql_state, step_aside,
+    EndedByHandler, Listener, RolledBack, Session, Trouble, Tx, connect, is_ambiguous, is_contention, sql_state,
+    step_aside,
 };
 pub use migrate::{SCHEMA_VERSION, migration_script};
 pub use participant::WorkerTerms;

@@ -14,7 +14,7 @@ pub(crate) struct InstanceSettings {
     /// How many handlers run at once [default: 8]
     #[arg(long, env = "POSTACK_CONCURRENCY", value_name = "N")]
     concurrency: Option<usize>,
-    /// The most connections to the database, from 4 [default: 11 more than --concurrency]
+    /// The most connections to the database, from 4 [default: 12 more than --concurrency]
     #[arg(long, env = "POSTACK_MAX_CONNECTIONS", value_name = "N")]
     max_connections: Option<usize>,
     /// How many postings share a handler's transaction [default: 1]

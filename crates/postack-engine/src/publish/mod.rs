@@ -8,12 +8,14 @@
 
 mod acks;
 mod direct;
+mod listen;
 mod publisher;
 mod relay;
 
 pub use self::{
     acks::{AckWriter, Acks},
     direct::{DirectRelay, Handover},
+    listen::{Listen, Sleep},
     publisher::{Outgoing, Publisher},
     relay::Relay,
 };

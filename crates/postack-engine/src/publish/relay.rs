@@ -6,7 +6,7 @@ use postack_broker::NotTaken;
 use postack_model::{Envelope, Error, ErrorKind, Result, decide::Refusal};
 use postack_store::queue::{Claimed, Queue, Step};
 
-use super::{Handover, Outgoing, Publisher};
+use super::{Handover, Outgoing, Publisher, Sleep};
 use crate::{
     Batch, Claimer, Settings,
     runtime::{Health, Next, Task, Wake},
@@ -21,6 +21,10 @@ pub struct Relay {
     publisher: Publisher,
     handover: Handover,
     due: Wake,
+    sleep: Sleep,
+    was_asleep: bool,
+    /// How long it sleeps at most. Not everything that makes a row due notifies.
+    longest_sleep: Duration,
     health: Health,
     interval: Duration,
     lease: Duration,
@@ -38,12 +42,12 @@ impl Relay {
     /// One peer's full subject is worth a warning under this name, but does not make the instance unready.
     const BLOCKED: &'static str = "blocked peers";
 
-    /// It runs when `due` says so, and every `interval`.
+    /// It runs when `due` says so, and every `interval` unless `sleep` is safe.
     pub fn new(
         queue: &Queue,
         envelope_of: fn(Claimed) -> Envelope,
         (publisher, handover): (&Publisher, &Handover),
-        (due, interval): (&Wake, Duration),
+        (due, sleep, interval): (&Wake, &Sleep, Duration),
         health: &Health,
         settings: &Settings,
     ) -> Self {
@@ -54,6 +58,9 @@ impl Relay {
             publisher: publisher.clone(),
             handover: handover.clone(),
             due: due.clone(),
+            sleep: sleep.clone(),
+            was_asleep: false,
+            longest_sleep: settings.slow_poll_interval(),
             health: health.clone(),
             interval,
             lease: settings.lease,
@@ -65,15 +72,26 @@ impl Relay {
     }
 
     async fn relay_due(&mut self) -> Result<Next> {
+        // Only a look that begins while sleep is safe may be the last.
+        let may_sleep = self.sleep.is_safe();
+        if std::mem::replace(&mut self.was_asleep, may_sleep) || may_sleep {
+            self.claimer.expect_work(!may_sleep);
+        }
         let batch = self.claimer.claim(Step::Publish, self.claim_size).await?;
         self.found_at = (!batch.rows.is_empty()).then_some(batch.began).or(self.found_at);
         let is_alert = self.found_at.is_some_and(|at| at.elapsed() < Self::ALERT);
         let is_cheap = !batch.rows.is_empty() || batch.began.elapsed() * 10 < self.interval;
         let next = match batch.full {
             true => Next::Now,
+            false if may_sleep && batch.rows.is_empty() => {
+                Next::Idle(self.claimer.due_in().clamp(self.interval / 3, self.longest_sleep))
+            }
             false if is_alert && is_cheap => Next::After(self.interval / 3),
             false => Next::Idle(self.interval),
         };
+        if batch.rows.is_empty() && !may_sleep {
+            self.sleep.ask();
+        }
         self.handover.set_table_behind(batch.full);
         self.publish(batch).await.map(|_| next)
     }

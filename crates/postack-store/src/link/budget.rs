@@ -26,6 +26,8 @@ pub(crate) enum Purpose {
 
 pub(crate) struct Budget {
     limit: usize,
+    /// Whether one more connection is allowed, for hearing notifications.
+    has_spare: bool,
     concurrency: usize,
     state: Mutex<State>,
     freed: Notify,
@@ -79,8 +81,16 @@ impl Budget {
 
     /// Without a `limit`, every purpose gets all that it can use.
     pub(crate) fn new(limit: Option<usize>, concurrency: usize) -> Arc<Self> {
-        let limit = limit.unwrap_or(Self::PROTOCOL + Self::OPERATOR + concurrency);
-        Arc::new(Self { limit, concurrency, state: Mutex::default(), freed: Notify::new(), lines: Default::default() })
+        let has_spare = limit.is_none_or(|limit| limit > Self::PROTOCOL);
+        let limit = limit.map_or(Self::PROTOCOL + Self::OPERATOR + concurrency, |limit| limit - usize::from(has_spare));
+        Arc::new(Self {
+            limit,
+            has_spare,
+            concurrency,
+            state: Mutex::default(),
+            freed: Notify::new(),
+            lines: Default::default(),
+        })
     }
 
     /// Waits for an idle connection, or for the right to open one.
@@ -93,6 +103,11 @@ impl Budget {
             }
             let _ = tokio::time::timeout(Self::REFUSAL_HOLDS, freed).await;
         }
+    }
+
+    /// Listening only shortens a wait, so it is the first thing to do without.
+    pub(super) fn can_spare_listener(&self) -> bool {
+        self.has_spare && self.state.lock().refused.is_none_or(|(_, at)| at.elapsed() > Self::REFUSAL_HOLDS * 12)
     }
 
     /// Closes the idle connections for `purpose` now, and the others when they come back.

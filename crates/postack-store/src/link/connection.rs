@@ -7,7 +7,7 @@ use std::{
 
 use futures_util::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
-use tokio::task::JoinHandle;
+use tokio::task::{AbortHandle, JoinHandle};
 use tokio_postgres::{
     Client, Error as DriverError, Row, RowStream, Statement,
     types::{ToSql, Type},
@@ -30,7 +30,7 @@ pub(super) struct Connection {
 pub(super) struct Prepared(Option<Mutex<HashMap<String, Statement>>>);
 
 impl Connection {
-    pub(super) fn new(Connected { client, task, tls }: Connected, prepares: bool) -> Self {
+    pub(super) fn new(Connected { client, task, tls, .. }: Connected, prepares: bool) -> Self {
         Self { client, prepared: Prepared(prepares.then(Mutex::default)), set_up_at: None, task: Some(task), tls }
     }
 
@@ -49,11 +49,16 @@ impl Connection {
 /// The driver would keep the socket open for as long as a statement is unanswered.
 impl Drop for Connection {
     fn drop(&mut self) {
-        if let (Some(task), Ok(runtime)) = (self.task.take(), tokio::runtime::Handle::try_current()) {
-            // An idle connection says goodbye well within this time.
-            let abort = task.abort_handle();
-            runtime.spawn(tokio::time::timeout(Duration::from_millis(100), task).map(move |_| abort.abort()));
+        if let Some(task) = &self.task {
+            close_soon(task.abort_handle());
         }
+    }
+}
+
+/// Ends a connection's task. An idle connection says goodbye well within the time that this leaves it.
+pub(super) fn close_soon(task: AbortHandle) {
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn(tokio::time::sleep(Duration::from_millis(100)).map(move |()| task.abort()));
     }
 }
 

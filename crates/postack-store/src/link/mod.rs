@@ -5,6 +5,7 @@ mod budget;
 mod connection;
 mod errors;
 mod handler_tx;
+mod listener;
 mod pool;
 mod probe;
 mod settings;
@@ -24,6 +25,7 @@ pub(crate) use self::{
 pub use self::{
     errors::{Trouble, is_ambiguous, is_contention, sql_state, step_aside},
     handler_tx::{EndedByHandler, RolledBack},
+    listener::Listener,
     pool::{Session, Tx},
 };
 

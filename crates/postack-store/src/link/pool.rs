@@ -11,6 +11,7 @@ use tokio_postgres::{Error as DriverError, Row, RowStream, error::SqlState};
 
 use super::{
     Address, Budget, Purpose, Server, Settings, Startup,
+    address::Connected,
     budget::{Found, Slot},
     connection::{Connection, Prepared, Typed},
     failed, handler_tx, is_ambiguous, is_contention, sql_state, step_aside,
@@ -18,9 +19,10 @@ use super::{
 use crate::sql::{Dialect, Params, typed};
 
 /// The connections for one purpose.
+#[derive(Clone)]
 pub(crate) struct Pool {
     address: Arc<Address>,
-    budget: Arc<Budget>,
+    pub(super) budget: Arc<Budget>,
     purpose: Purpose,
     startup: Startup,
     pub(super) server: Server,
@@ -99,8 +101,7 @@ impl Pool {
                 Found::Vacated => tokio::time::sleep(Self::VACATING).await,
                 Found::Room => {}
             }
-            // Connecting is a large future, and this one is part of every statement.
-            match Box::pin(self.address.connect(&self.startup, self.patience)).await {
+            match self.connect().await {
                 Ok(connected) => {
                     slot.opened();
                     let prepares = self.server.direct && self.purpose != Purpose::Operator;
@@ -113,6 +114,11 @@ impl Pool {
         let mut session = Session { held: Some(held), pool: self };
         session.set_up().await?;
         Ok(session)
+    }
+
+    pub(super) async fn connect(&self) -> Result<Connected> {
+        // Connecting is a large future, and this one is part of every statement.
+        Box::pin(self.address.connect(&self.startup, self.patience)).await
     }
 
     /// Runs one statement as its own transaction, again if it loses a race.

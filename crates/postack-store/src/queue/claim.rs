@@ -11,7 +11,7 @@ use super::Queue;
 use crate::{
     Lease, MessageKey, Store,
     rows::{in_key_order, read_all, read_first},
-    sql::{big, column, micros},
+    sql::{Dialect, big, column, micros},
     store::Statement,
 };
 
@@ -136,9 +136,17 @@ static FORGET_RENEWALS: Statement = Statement {
           DELETE FROM {schema}.renewals AS r USING ended WHERE r.lease = ended.lease",
 };
 
-static ANY_DUE: Statement = Statement {
+static FIRST_DUE: Statement = Statement {
     to: "claim messages",
-    sql: "SELECT 1 FROM {box} WHERE step = $1 AND lane = '' AND due_at <= now() ORDER BY due_at LIMIT 1",
+    sql: "SELECT due_at, now() FROM {box} WHERE step = $1 AND lane = '' ORDER BY due_at LIMIT 1",
+};
+
+static ANNOUNCE: Statement = Statement {
+    to: "tell the workers",
+    sql: "SELECT pg_notify('postack_work', $1) FROM (
+              SELECT 1 FROM {box} AS m WHERE m.step = 'HANDLE' AND m.lane = '' AND m.due_at <= now() AND {not_renewed}
+              ORDER BY m.due_at LIMIT 1
+          ) AS due",
 };
 
 static NEXT_LANE: Statement = Statement {
@@ -180,14 +188,15 @@ impl Queue {
         })
     }
 
-    /// Whether a claim might find anything. Asking costs a fraction of an empty claim.
-    pub async fn any_due(&self, step: Step<'_>) -> Result<bool> {
+    /// How long until a claim might find anything. Asking costs a fraction of an empty claim.
+    pub async fn time_until_due(&self, step: Step<'_>) -> Result<Duration> {
         let step = match step {
             Step::Publish => "PUBLISH",
             Step::Handle | Step::HandleUnsuspected => "HANDLE",
-            Step::PublishTo(_) | Step::Expire => return Ok(true),
+            Step::PublishTo(_) | Step::Expire => return Ok(Duration::ZERO),
         };
-        Ok(!self.run(&ANY_DUE, &[&step]).await?.is_empty())
+        let first = read_first(&self.run(&FIRST_DUE, &[&step]).await?, |row| Ok(row.time()?.since(row.time()?)))?;
+        Ok(first.unwrap_or(Duration::MAX))
     }
 
     /// Makes rows due at once, at whatever step they have reached. That also resolves a commit whose outcome is
@@ -205,6 +214,14 @@ impl Queue {
 }
 
 impl Store {
+    /// Notifies the workers that listen, if there is anything to take.
+    pub async fn announce_work(&self) -> Result<()> {
+        if self.0.words.dialect == Dialect::Postgres {
+            self.run(Side::Inbox, &ANNOUNCE, &[&self.0.words.schema]).await?;
+        }
+        Ok(())
+    }
+
     /// Removes the workers' renewals that have run out.
     pub async fn forget_renewals(&self) -> Result<()> {
         self.run(Side::Inbox, &FORGET_RENEWALS, &[]).await.map(drop)

@@ -12,7 +12,7 @@ pub use self::{
     handling::{Commit, DeadLetter, Outcome, Trails},
     publishing::{Acked, Refused},
 };
-use crate::{MessageKey, Session, Signature, Store, sql::Params, store::Statement};
+use crate::{Listener, MessageKey, Session, Signature, Store, sql::Params, store::Statement};
 
 /// The outbox or the inbox, as far as the two are alike. Whoever holds one need not know which it is.
 #[derive(Clone)]
@@ -62,6 +62,11 @@ impl Queue {
     /// Gives handlers new connections, and tries a write on one. Returns when the server was started.
     pub async fn try_new_handler_session(&self) -> Result<String> {
         self.store.try_new_handler_session().await
+    }
+
+    /// A listener for this queue, if there can be one.
+    pub async fn listen(&self) -> Result<Option<Listener>> {
+        Listener::open(&self.store.0.own, &self.store.0.words.expand("{box}", self.side)).await
     }
 
     async fn run(&self, statement: &'static Statement, params: Params<'_>) -> Result<Vec<tokio_postgres::Row>> {

@@ -4,7 +4,10 @@ use std::{io, net::IpAddr, path::PathBuf, time::Duration};
 
 use postack_model::{Error, ErrorKind, Result, text::with_causes};
 use rustls::pki_types::ServerName;
+use std::future::poll_fn;
+use tokio::sync::mpsc;
 use tokio::{net::lookup_host, time::timeout};
+use tokio_postgres::AsyncMessage;
 use tokio_postgres::{Client, Config, SimpleQueryMessage, config::SslMode, error::SqlState};
 
 use super::{
@@ -13,6 +16,9 @@ use super::{
     string::{Host, Place},
     tls::Mode,
 };
+
+/// Further ones are dropped until these have been read. A notification is only a hint.
+const NOTIFICATIONS_KEPT: usize = 64;
 use crate::link::failed;
 
 /// Why one address gave no connection.
@@ -103,7 +109,16 @@ async fn reach(plan: &Plan, config: Config, mode: Mode, wanted: Wanted) -> Resul
         checked = check(&client, wanted) => checked?,
         ended = &mut connection => return Err(ended.map_or_else(Miss::Driver, |()| Miss::Absent("it hung up".into()))),
     }
-    Ok((Connected { client, task: tokio::spawn(connection), tls: plan.tls.connector.clone() }, downgrade))
+    let (heard, notifications) = mpsc::channel(NOTIFICATIONS_KEPT);
+    let drive = async move {
+        while let Some(message) = poll_fn(|context| connection.poll_message(context)).await {
+            if let AsyncMessage::Notification(notification) = message? {
+                let _ = heard.try_send(notification);
+            }
+        }
+        Ok(())
+    };
+    Ok((Connected { client, task: tokio::spawn(drive), tls: plan.tls.connector.clone(), notifications }, downgrade))
 }
 
 async fn check(client: &Client, wanted: Wanted) -> Result<(), Miss> {

@@ -47,6 +47,7 @@ pub(super) struct Connected {
     pub(super) task: JoinHandle<Result<(), tokio_postgres::Error>>,
     /// For a request to cancel its statement.
     pub(super) tls: Tls,
+    pub(super) notifications: tokio::sync::mpsc::Receiver<tokio_postgres::Notification>,
 }
 
 impl Address {
