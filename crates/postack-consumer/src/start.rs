@@ -5,7 +5,7 @@ use std::time::Duration;
 use postack_engine::{
     BrokerState, Claimer, Connected, Instance, Intake, Losses,
     execute::{Completer, Completions, Fetcher, JobQueue, Leases, Routes, Worker},
-    maintenance::{Heartbeat, Reaper, Retention, Streams},
+    maintenance::{Clock, Heartbeat, Reaper, Retention, Streams},
     publish::{AckWriter, Acks, DirectRelay, Handover, Listen, Publisher, Relay, Sleep},
     runtime::{Stage, Supervisor, Wake},
 };
@@ -72,6 +72,7 @@ pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Insta
 
     // Chores.
     tasks.run(Stage::Intake, streams);
+    tasks.run(Stage::Intake, Clock::new(store, Side::Inbox, lease / 3));
     tasks.run(Stage::Upkeep, Heartbeat::new(store, &leases, &tasks.id, ROLE));
     tasks.run(Stage::Upkeep, Reaper::new(store, &queue, &dead_letters, lease, counts));
     if let Some(age) = settings.retention {

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use postack_engine::{
     BrokerState, Connected, Instance, Intake, Losses,
     execute::{Completer, Completions, Fetcher, JobQueue, Leases, Routes, Worker},
-    maintenance::{Heartbeat, Reaper, Retention, Streams},
+    maintenance::{Clock, Heartbeat, Reaper, Retention, Streams},
     patiently,
     publish::{AckWriter, Acks, DirectRelay, Handover, Listen, Publisher, Relay, Sleep},
     runtime::{Stage, Supervisor, Wake},
@@ -82,6 +82,7 @@ pub(crate) async fn start(
 
     // Chores.
     tasks.run(Stage::Intake, streams);
+    tasks.run(Stage::Intake, Clock::new(store, Side::Outbox, lease / 3));
     tasks.run(Stage::Upkeep, Heartbeat::new(store, &leases, &tasks.id, ROLE));
     tasks.run(Stage::Upkeep, Reaper::new(store, &queue, &dead_letters, lease, counts));
     if let Some(age) = settings.retention {

@@ -91,6 +91,20 @@ impl Store {
         read_first(&self.run_slow(Side::Outbox, "read the issue", sql, &[&big(id)]).await?, read)
     }
 
+    /// Removes the issues that were resolved more than `age` ago, a batch at a time, and returns how many.
+    pub async fn prune_issues(&self, age: std::time::Duration) -> Result<u64> {
+        let sql = "DELETE FROM {schema}.raised WHERE id IN (
+                       SELECT id FROM {schema}.raised WHERE resolved_at <= now() - $1 * {micros} ORDER BY resolved_at LIMIT 500
+                   ) RETURNING id";
+        let mut count = 0;
+        while let removed @ 1.. =
+            self.run_slow(Side::Outbox, "prune the issues", sql, &[&crate::sql::micros(age)]).await?.len()
+        {
+            count += removed as u64;
+        }
+        Ok(count)
+    }
+
     /// Resolves the open issue `id`, or all of them, and returns how many.
     pub async fn resolve(&self, id: Option<u64>, note: &str) -> Result<u64> {
         let sql = "WITH done AS (

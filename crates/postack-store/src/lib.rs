@@ -12,6 +12,7 @@ pub mod queue;
 pub mod replay;
 pub mod results;
 
+mod drift;
 mod function;
 mod health;
 mod keys;

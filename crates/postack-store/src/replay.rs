@@ -64,31 +64,37 @@ macro_rules! replay {
 /// The count fences it: of two instances that decide on the same replay, one makes it.
 static REPLAY: Statement = replay!("FROM unnest($2, $3) AS u (id, replays) WHERE m.replays = u.replays");
 
-/// The condition repeats `should_replay`'s case for a loss.
-static REPLAY_LOST: Statement =
-    replay!("FROM unnest($2) AS u (id), {schema}.participant AS p WHERE p.one AND m.claimed_at < p.lost_at");
+/// The condition repeats `should_replay`'s case for a loss. Here and below, a time that lies ahead was stored before the
+/// clock was set back, and counts for nothing.
+static REPLAY_LOST: Statement = replay!(
+    "FROM unnest($2) AS u (id), {schema}.participant AS p WHERE p.one AND m.claimed_at < p.lost_at AND p.lost_at <= now()"
+);
 
-static STATE: Statement =
-    Statement { to: "read the probes", sql: "SELECT now(), (SELECT passed_at FROM {schema}.probes WHERE peer = $1)" };
+static STATE: Statement = Statement {
+    to: "read the probes",
+    sql: "SELECT now(), (SELECT passed_at FROM {schema}.probes WHERE peer = $1 AND passed_at <= now())",
+};
 
 static TAKE_PROBE: Statement = Statement {
     to: "note a probe",
     sql: "INSERT INTO {schema}.probes AS p (peer, probed_at) VALUES ($1, now())
           ON CONFLICT (peer) DO UPDATE SET probed_at = now()
-          WHERE p.probed_at IS NULL OR p.probed_at <= now() - $2 * {micros} RETURNING p.peer",
+          WHERE p.probed_at IS NULL OR p.probed_at <= now() - $2 * {micros}
+              OR p.probed_at > now() + INTERVAL '1 second' RETURNING p.peer",
 };
 
 static PASSED: Statement = Statement {
     to: "note an answered replay",
     sql: "INSERT INTO {schema}.probes AS p (peer, passed_at) VALUES ($1, $2)
-          ON CONFLICT (peer) DO UPDATE SET passed_at = $2 WHERE p.passed_at IS NULL OR p.passed_at < $2",
+          ON CONFLICT (peer) DO UPDATE SET passed_at = $2 WHERE p.passed_at IS NULL OR p.passed_at < $2 OR p.passed_at > now()",
 };
 
 /// The same loss is noticed by every instance within moments. Seen again later, it has happened again.
 static LOSS: Statement = Statement {
     to: "note the broker's loss",
     sql: "UPDATE {schema}.participant SET loss = $1,
-              lost_at = CASE WHEN loss = $1 AND lost_at > now() - INTERVAL '5 seconds' THEN lost_at ELSE now() END
+              lost_at = CASE WHEN loss = $1 AND lost_at BETWEEN now() - INTERVAL '5 seconds' AND now() + INTERVAL '1 second'
+                  THEN lost_at ELSE now() END
           WHERE one RETURNING lost_at",
 };
 

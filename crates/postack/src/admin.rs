@@ -118,6 +118,11 @@ impl Admin {
         self.0.store.resolve(None, note).await
     }
 
+    /// Removes the issues that were resolved more than `age` ago, and returns how many.
+    pub async fn prune_issues(&self, age: Duration) -> Result<u64> {
+        self.0.store.prune_issues(age).await
+    }
+
     /// How many of the matches [`prune`](Self::prune) would remove now.
     pub async fn count_prunable(&self, filter: &Filter) -> Result<u64> {
         self.0.store.count_prunable(filter).await

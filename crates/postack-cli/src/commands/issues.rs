@@ -6,7 +6,7 @@ use postack::{Admin, Issue, IssueFilter};
 
 use crate::{
     output::{self, preview, remark, say},
-    settings::Common,
+    settings::{Common, values},
 };
 
 #[derive(Args)]
@@ -33,7 +33,7 @@ enum Command {
         #[arg(long)]
         body: bool,
     },
-    /// Mark issues as dealt with. They are kept
+    /// Mark issues as dealt with. They are kept until they are pruned
     Resolve {
         /// Their numbers
         #[arg(value_name = "ID", required_unless_present = "all")]
@@ -44,6 +44,12 @@ enum Command {
         /// What was done about it
         #[arg(long, value_name = "TEXT", default_value = "by command")]
         note: String,
+    },
+    /// Remove resolved issues
+    Prune {
+        /// Only those that were resolved longer ago than this
+        #[arg(long, value_name = "TIME", value_parser = values::duration)]
+        older_than: std::time::Duration,
     },
 }
 
@@ -68,6 +74,10 @@ impl Issues {
             Command::Show { id, body: true } => Ok(output::bytes(&admin.issue(id).await?.body)?),
             Command::Show { id, .. } if common.json => output::json(&admin.issue(id).await?),
             Command::Show { id, .. } => show(admin.issue(id).await?),
+            Command::Prune { older_than } => match (admin.prune_issues(older_than).await?, common.json) {
+                (count, true) => output::json(&serde_json::json!({ "pruned": count })),
+                (count, false) => Ok(say!("{count} pruned.")?),
+            },
             Command::Resolve { ids, all, note } => {
                 let count = if all { admin.resolve_all(&note).await? } else { ids.len() as u64 };
                 for id in ids {

@@ -16,10 +16,11 @@ use postack_store::{
 
 use crate::runtime::{Next, Task};
 
-/// Prunes one side's messages when they have been finished for `age`.
+/// Prunes one side's messages when they have been finished for `age`, and issues that have been resolved that long.
 pub struct Retention {
     store: Store,
-    filter: Filter,
+    side: Side,
+    age: Duration,
     interval: Duration,
 }
 
@@ -27,7 +28,7 @@ impl Retention {
     /// It looks four times in that time, and at least once a minute.
     pub fn new(store: &Store, side: Side, age: Duration) -> Self {
         let interval = (age / 4).clamp(Duration::from_millis(250), Duration::from_secs(60));
-        Self { store: store.clone(), filter: Filter::all().side(side).older_than(age), interval }
+        Self { store: store.clone(), side, age, interval }
     }
 }
 
@@ -36,7 +37,8 @@ impl Task for Retention {
     const HOLDS_WORK: bool = false;
 
     async fn run_once(&mut self) -> Result<Next> {
-        prune(&self.store, &self.filter, None).await.map(|_| Next::After(self.interval))
+        prune(&self.store, &Filter::all().side(self.side).older_than(self.age), None).await?;
+        self.store.prune_issues(self.age).await.map(|_| Next::After(self.interval))
     }
 }
 
