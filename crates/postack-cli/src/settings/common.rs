@@ -1,6 +1,7 @@
 //! The settings that every command takes.
 
 use std::{
+    ffi::OsString,
     io,
     path::{Path, PathBuf},
     time::Duration,
@@ -161,6 +162,33 @@ impl Common {
         }
         let settings = self.clone();
         Ok(config.nats_from(move || settings.nats().map_err(|error| io::Error::other(format!("{error:#}")))))
+    }
+
+    /// The broker's settings, as the variables that would give them to another process.
+    pub(crate) fn nats_variables(&self) -> Vec<(&'static str, OsString)> {
+        let given = &self.secrets;
+        let user = given.nats_user.clone().or(self.participant.as_ref().map(Participant::to_string));
+        let has_password = given.nats_password.is_some() || given.nats_password_file.is_some();
+        let texts = [
+            ("POSTACK_NATS_URL", &self.nats_url),
+            ("POSTACK_NATS_DOMAIN", &self.nats_domain),
+            ("POSTACK_NATS_USER", &user.filter(|_| has_password)),
+            ("POSTACK_NATS_PASSWORD", &given.nats_password),
+            ("POSTACK_NATS_TOKEN", &given.nats_token),
+            ("POSTACK_NATS_NKEY", &given.nats_nkey),
+        ];
+        let files = [
+            ("POSTACK_NATS_URL_FILE", &given.nats_url_file),
+            ("POSTACK_NATS_PASSWORD_FILE", &given.nats_password_file),
+            ("POSTACK_NATS_TOKEN_FILE", &given.nats_token_file),
+            ("POSTACK_NATS_NKEY_FILE", &given.nats_nkey_file),
+            ("POSTACK_NATS_CREDS", &given.nats_creds),
+            ("POSTACK_NATS_CA", &given.nats_ca),
+            ("POSTACK_NATS_CERT", &given.nats_cert),
+            ("POSTACK_NATS_KEY", &given.nats_key),
+        ];
+        let texts = texts.into_iter().filter_map(|(name, text)| Some((name, text.clone()?.into())));
+        texts.chain(files.into_iter().filter_map(|(name, path)| Some((name, path.clone()?.into())))).collect()
     }
 
     pub(crate) fn nats(&self) -> Result<Nats> {

@@ -1,6 +1,11 @@
 //! `postack bench`: the whole round trip, through the public API, with durability on.
 
-use std::time::{Duration, Instant};
+mod outbox;
+
+use std::{
+    ffi::OsString,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
@@ -21,6 +26,7 @@ use crate::{
 #[derive(Args)]
 #[command(after_help = "Examples:
   postack bench
+  postack bench --mode outbox
   postack bench --mode latency --json
   postack bench --database-url postgres://postgres@db/postgres --nats-url nats://broker
 
@@ -29,7 +35,7 @@ pub(crate) struct Bench {
     /// What to measure
     #[arg(long, default_value = "batch")]
     mode: Mode,
-    /// How many postings [default: 50000, or 20000 for each, or 1000 for latency]
+    /// How many postings [default: 50000, or 20000 for each, or 10000 for outbox, or 1000 for latency]
     #[arg(short, value_parser = clap::value_parser!(u32).range(1..))]
     n: Option<u32>,
 }
@@ -43,6 +49,8 @@ enum Mode {
     Each,
     /// One posting at a time
     Latency,
+    /// Throughput as an application sees it: an order and a posting per transaction, and instances as processes
+    Outbox,
 }
 
 #[derive(Serialize)]
@@ -71,9 +79,12 @@ impl Bench {
                 private.0.insert(postgres.start().await?).url("postgres")
             }
         };
-        let nats = match common.nats_if_set()? {
-            Some(nats) => nats,
-            None => private.1.insert(postack_testkit::Nats::start().await?).url().into(),
+        let (nats, nats_variables) = match common.nats_if_set()? {
+            Some(nats) => (nats, common.nats_variables()),
+            None => {
+                let url = private.1.insert(postack_testkit::Nats::start().await?).url();
+                (Nats::new(&url), vec![("POSTACK_NATS_URL", url.into())])
+            }
         };
         let (admin, tag) = (internal::connect(&server).await?, fastrand::u32(..));
         let [shop, bank] = ["shop", "bank"].map(|role| format!("bench_{role}_{tag:08x}"));
@@ -84,7 +95,8 @@ impl Bench {
                     .await
                     .context("cannot create a scratch database")?;
             }
-            self.measure([&shop, &bank].map(|name| (name.as_str(), with_database(&server, name))), &nats).await
+            let parties = [&shop, &bank].map(|name| (name.as_str(), with_database(&server, name)));
+            self.measure(parties, &nats, &nats_variables).await
         };
         let figures = tokio::select! {
             figures = measure => figures,
@@ -110,17 +122,28 @@ impl Bench {
         tidied
     }
 
-    async fn measure(&self, [shop, bank]: [(&str, String); 2], nats: &Nats) -> Result<Figures> {
+    async fn measure(
+        &self,
+        [shop, bank]: [(&str, String); 2],
+        nats: &Nats,
+        nats_variables: &[(&str, OsString)],
+    ) -> Result<Figures> {
         let (default_n, batch, concurrency) = match self.mode {
             Mode::Batch => (50_000, AT_ONCE as usize, 2),
             Mode::Each => (20_000, 1, 8),
             Mode::Latency => (1000, 1, 1),
+            Mode::Outbox => (10_000, 1, 8),
         };
         let config =
             |(name, url): &(&str, String)| Config::new(*name, url).nats(nats.clone()).start_timeout(Duration::ZERO);
         let (n, shop_db, bank_db) =
             (self.n.unwrap_or(default_n), internal::connect(&shop.1).await?, internal::connect(&bank.1).await?);
         bank_db.batch_execute("CREATE TABLE effects (id TEXT)").await?;
+        let payload = format!(r#"{{"text":"{}"}}"#, "x".repeat(PAYLOAD_BYTES - 11));
+        if self.mode == Mode::Outbox {
+            let took = outbox::run([&shop, &bank], nats_variables, &payload, n).await?;
+            return self.figures(n, took, None, [&shop_db, &bank_db]).await;
+        }
         let handler = if self.mode == Mode::Batch { Handling::batch(apply_all) } else { apply.into() };
         let consumer =
             Consumer::new(config(&bank).batch(batch).concurrency(concurrency)).handler(handler).start().await?;
@@ -135,21 +158,30 @@ impl Bench {
             }
         }
 
-        let payload = format!(r#"{{"text":"{}"}}"#, "x".repeat(PAYLOAD_BYTES - 11));
         let posting = || Posting::to(bank.0).payload(payload.as_str());
         let began = Instant::now();
         let times = match self.mode {
             Mode::Latency => Some(one_at_a_time(&producer, n, posting).await?),
             Mode::Batch => stream(&producer, &relay, n, 8 * AT_ONCE, posting).await.map(|()| None)?,
-            Mode::Each => stream(&producer, &relay, n, 2 * AT_ONCE, posting).await.map(|()| None)?,
+            Mode::Each | Mode::Outbox => stream(&producer, &relay, n, 2 * AT_ONCE, posting).await.map(|()| None)?,
         };
-        let per_second = (f64::from(n) / began.elapsed().as_secs_f64()) as u64;
+        let took = began.elapsed();
         tokio::join!(relay.shutdown(), consumer.shutdown());
+        self.figures(n, took, times, [&shop_db, &bank_db]).await
+    }
 
-        check(&shop_db, &bank_db, n).await?;
+    async fn figures(
+        &self,
+        n: u32,
+        took: Duration,
+        times: Option<Vec<Duration>>,
+        [shop_db, bank_db]: [&Client; 2],
+    ) -> Result<Figures> {
+        check(shop_db, bank_db, n).await?;
+        let per_second = (f64::from(n) / took.as_secs_f64()) as u64;
         let [p50_ms, p99_ms] = match times {
             Some(times) => [50, 99].map(|percent| times[times.len() * percent / 100].as_micros() as f64 / 1000.0),
-            None => stored_percentiles(&shop_db).await?,
+            None => stored_percentiles(shop_db).await?,
         };
         Ok(Figures { mode: self.mode, n, per_second, p50_ms, p99_ms })
     }
