@@ -153,7 +153,8 @@ async fn commands_and_their_children_die_with_an_instance_that_is_killed() {
 async fn commands_that_are_stopped_just_before_their_instance_cost_no_attempt() {
     let (world, folder) = (World::new().await, tempfile::tempdir().unwrap());
     let ((shop, bank), pids) = (world.shop_and_bank().await, folder.path().join("pids"));
-    let handler = format!("exec:echo $$ >> {}; sleep 60", pids.display());
+    let handler =
+        format!(r#"exec:[ "$POSTING_ID" = a ] && trap "exit 1" TERM; echo $$ >> {}; sleep 60 & wait"#, pids.display());
     let arguments = ["consumer", "--max-attempts", "1", "--handler", &handler];
     let ((producer, _relay), mut consumer) = tokio::join!(shop.produce(), bank.spawn(&arguments));
     producer.send_many(["a", "b"].map(|id| Posting::to("bank").id(id))).await.unwrap();

@@ -90,3 +90,41 @@ async fn a_posting_that_hangs_holds_up_its_neighbours_for_one_time_out_only() {
     shop.until_count("postack.outbox WHERE processing = 'OK'", 31).await;
     assert_eq!(*sizes.lock().unwrap(), [32, 1, 1, 1]);
 }
+
+#[tokio::test]
+async fn postings_do_not_wait_in_a_batch_for_one_that_takes_long() {
+    for handler in obedient_handlers() {
+        let world = World::new().await;
+        let (shop, bank, producer, _relay) = shop_and_bank(&world).await;
+        deliver(&producer, &bank, [orders("a", 1, "sleep 50"), orders("b", 19, "")].concat()).await;
+        let _consumer = bank.consume_with(bank.config().batch(20), handler).await;
+
+        shop.until_count("postack.outbox WHERE processing = 'OK'", 19).await;
+        assert_eq!(bank.count("postack.inbox WHERE last_error IS NOT NULL OR attempts > 1").await, 0);
+    }
+}
+
+/// The same handler, which the server's own time-out ends.
+struct Sleeping(Arc<Mutex<Vec<usize>>>);
+
+impl BatchHandler for Sleeping {
+    async fn handle(&self, tx: &Transaction<'_>, postings: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+        if postings.iter().any(|it| it.payload() == b"hang") {
+            self.0.lock().unwrap().push(postings.len());
+            tx.batch_execute("SET LOCAL statement_timeout = 50; SELECT pg_sleep(60)").await?;
+        }
+        apply_batch(tx, postings).await
+    }
+}
+
+#[tokio::test]
+async fn a_time_out_of_the_servers_counts_as_one_of_ours() {
+    let world = World::new().await;
+    let (_shop, bank, producer, _relay) = shop_and_bank(&world).await;
+    deliver(&producer, &bank, [orders("a", 1, "hang"), orders("b", 31, "")].concat()).await;
+    let (sizes, config) = (Arc::default(), bank.config().batch(32).max_attempts(1));
+    let _consumer = bank.consume_with(config, Handling::batch(Sleeping(Arc::clone(&sizes)))).await;
+
+    bank.until_count("postack.inbox WHERE delivery = 'DEAD_LETTER'", 1).await;
+    assert_eq!(*sizes.lock().unwrap(), [32, 1]);
+}

@@ -63,3 +63,32 @@ async fn a_deadline_is_kept_behind_a_stuck_worker_that_was_quick_before() {
 
     assert_eq!(shop.verdict(&producer, "late").await.reason(), Some(&Reason::Expired));
 }
+
+#[tokio::test]
+async fn work_goes_on_after_large_postings_whose_verdicts_were_stored_late() {
+    let world = World::with(postack_testkit::Nats::builder().config("max_payload: 8MB").start().await.unwrap());
+    let (shop, bank) = world.shop_and_bank().await;
+    let (producer, _relay) = shop.produce_with(shop.config().max_payload(4 << 20)).await;
+    let (all_begun, slow) = (std::sync::Arc::new(tokio::sync::Barrier::new(5)), Duration::from_secs(1));
+    let handler = Handling::external(move |posting: Message| {
+        let all_begun = all_begun.clone();
+        async move {
+            if posting.payload().len() > 1000 {
+                tokio::join!(all_begun.wait(), tokio::time::sleep(slow));
+            }
+            Ok(Verdict::ok(""))
+        }
+    });
+    let _consumer = bank.consume_with(bank.config().concurrency(5), handler).await;
+    let hold = Hold::commits(&bank, "postack.received", "NEW.processing = 'OK'").await;
+    producer.send_many(orders("large", 5, &format!("\"{}\"", "x".repeat(3_400_000)))).await.unwrap();
+    hold.reached(&bank).await;
+    bank.until(
+        "SELECT bool_or(wait_event = 'advisory' AND query_start < now() - INTERVAL '2 seconds') FROM pg_stat_activity",
+    )
+    .await;
+    hold.release().await;
+
+    producer.send_many(orders("later", 3, "")).await.unwrap();
+    shop.until_count("postack.outbox WHERE processing = 'OK'", 8).await;
+}
