@@ -49,10 +49,9 @@ pub(super) async fn run(script: &str, message: &Message) -> Result<Verdict, Hand
         Some(0) => Ok(Verdict::ok(answer.bytes)),
         Some(REJECTED) => Ok(Verdict::rejected(answer.bytes)),
         _ => {
-            // A failure costs no attempt once the instance is stopping too.
-            if was_told_to_stop(status) {
-                tokio::time::sleep(STOP_SIGNAL_LAG).await;
-            }
+            // A failure costs no attempt once the instance is stopping too. A command that traps the signal does not
+            // show that it got one, so any failure waits a little.
+            tokio::time::sleep(if was_told_to_stop(status) { STOP_SIGNAL_LAG } else { STOP_SIGNAL_LAG / 5 }).await;
             Err(HandlerError::new(format!("the command ended with {status}: {}", excerpt(&complaint.bytes))))
         }
     }

@@ -7,7 +7,8 @@ use std::{
 
 use futures_util::{FutureExt, future::BoxFuture};
 use postack_model::Misfit;
-use postack_store::{EndedByHandler, Trouble, is_contention};
+use postack_store::{EndedByHandler, Trouble, is_contention, sql_state};
+use tokio_postgres::error::SqlState;
 use tokio_util::sync::CancellationToken;
 
 use super::{HandlerError, work::Overflow};
@@ -59,8 +60,13 @@ pub(super) struct Guard {
 }
 
 impl Guard {
-    pub(super) async fn run<T>(&self, mut work: BoxFuture<'_, Result<T, HandlerError>>) -> Result<T, Setback> {
-        let limited = tokio::time::timeout(self.handler_timeout, AssertUnwindSafe(&mut work).catch_unwind());
+    /// Gives `work` the handler's time-out, or `limit` if that is shorter.
+    pub(super) async fn run<T>(
+        &self,
+        mut work: BoxFuture<'_, Result<T, HandlerError>>,
+        limit: Duration,
+    ) -> Result<T, Setback> {
+        let limited = tokio::time::timeout(self.handler_timeout.min(limit), AssertUnwindSafe(&mut work).catch_unwind());
         let outcome = self.unless_stopped(limited).await;
         let _ = contained(|| drop(work));
         match outcome? {
@@ -110,6 +116,7 @@ impl Failure {
             _ if inner.is::<EndedByHandler>() => Cause::EndedTransaction,
             (_, Some(&Overflow { fitting })) => Cause::Overflow(fitting),
             (Some(trouble), _) => Cause::Trouble(trouble),
+            _ if sql_state(inner) == Some(&SqlState::QUERY_CANCELED) => Cause::TimedOut,
             _ if is_contention(inner) => Cause::Contention,
             _ if std::iter::successors(Some(inner), |&it| it.source()).any(|it| it.is::<Misfit>()) => Cause::BadPayload,
             _ => Cause::Other,

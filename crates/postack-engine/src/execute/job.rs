@@ -61,6 +61,11 @@ pub(super) struct Load {
     pub(super) eased: Notify,
 }
 
+impl Load {
+    /// No more is taken while the payloads in hand reach this.
+    pub(super) const MOST_BYTES: usize = 16 << 20;
+}
+
 impl Job {
     /// The jobs for a claim's rows, oldest first. Their lease is renewed until the last of them is dropped.
     pub fn all_of(Batch { lease, began, mut rows, .. }: Batch, leases: &Leases) -> Vec<Self> {
@@ -118,8 +123,8 @@ impl Hold {
 impl Drop for Hold {
     fn drop(&mut self) {
         let Some(load) = &self.load else { return };
-        load.bytes.fetch_sub(self.bytes, Relaxed);
-        if load.jobs.fetch_sub(1, Relaxed) <= load.low_water.load(Relaxed) {
+        let was_full = load.bytes.fetch_sub(self.bytes, Relaxed) >= Load::MOST_BYTES;
+        if load.jobs.fetch_sub(1, Relaxed) <= load.low_water.load(Relaxed) || was_full {
             load.eased.notify_waiters();
         }
     }

@@ -41,9 +41,9 @@ impl Pace {
     }
 
     /// Of a batch of `offered` messages, `done` were handled, with answers of `bytes` together. A batch that was cut
-    /// short sets the size of the next. One that was not doubles it, as far as such answers allow.
-    pub(super) fn note_batch(&mut self, offered: usize, done: usize, bytes: usize) {
-        let in_time = if done < offered { done } else { self.batch_size.max(2 * done) };
+    /// short sets the size of the next. One that `is_quick` doubles it, as far as such answers allow.
+    pub(super) fn note_batch(&mut self, offered: usize, done: usize, bytes: usize, is_quick: bool) {
+        let in_time = if done < offered { done } else { self.batch_size.max(if is_quick { 2 * done } else { done }) };
         let in_bytes = ANSWER_BYTES.saturating_mul(done).checked_div(bytes).unwrap_or(usize::MAX);
         self.batch_size = in_time.min(in_bytes).clamp(1, self.largest_batch);
     }

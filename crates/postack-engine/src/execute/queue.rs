@@ -63,7 +63,6 @@ pub(super) struct Turn {
 }
 
 impl JobQueue {
-    const BYTES: usize = 16 << 20;
     const MOST_LONERS: usize = 20_000;
     /// How long the intake waits for room. The inbox must answer replays even while every handler is stuck.
     const INTAKE_PATIENCE: Duration = Duration::from_millis(400);
@@ -122,7 +121,7 @@ impl JobQueue {
         let (state, load) = (self.0.state.lock(), &self.0.load);
         let (ahead, in_hand) = (state.pace.jobs_ahead(), load.jobs.load(Relaxed));
         load.low_water.store(ahead / 2, Relaxed);
-        if load.bytes.load(Relaxed) >= Self::BYTES || self.company(&state) == Some(Company::Nothing) {
+        if load.bytes.load(Relaxed) >= Load::MOST_BYTES || self.company(&state) == Some(Company::Nothing) {
             return 0;
         }
         let for_idle =
@@ -137,7 +136,8 @@ impl JobQueue {
             if holds() {
                 return;
             }
-            eased.await;
+            // As everywhere, a hint only shortens the wait.
+            let _ = tokio::time::timeout(LONGEST_WAIT, eased).await;
         }
     }
 
@@ -192,6 +192,12 @@ impl JobQueue {
     /// Takes out the jobs that have waited too long. The pace was then not what it seemed, and is forgotten.
     pub(super) fn take_overdue(&self) -> Vec<Job> {
         let (state, now) = (&mut *self.0.state.lock(), Instant::now());
+        // A suspect that waits for the workers to finish stays, or they would never all be idle.
+        if let (None, Some(Company::Nothing), Some(next)) =
+            (state.suspect_turn, self.company(state), state.suspects.front_mut())
+        {
+            next.hold.since = now;
+        }
         let is_overdue = |job: &Job| now - job.hold.since > LONGEST_WAIT;
         let mut overdue = Vec::new();
         if state.waiting.iter().any(is_overdue) {
@@ -277,7 +283,7 @@ impl JobQueue {
     /// That of the suspect which is running, or else of the next.
     fn company(&self, state: &State) -> Option<Company> {
         let of_next = |Job { hold, .. }: &Job| {
-            let is_last = hold.tries.attempts.saturating_add(1) >= self.0.policy.max_attempts;
+            let is_last = hold.tries.attempts.saturating_add(1) >= self.0.policy.suspects_attempts();
             if is_last && hold.judge(self.0.policy) == BeforeAttempt::RunAlone {
                 Company::Nothing
             } else {

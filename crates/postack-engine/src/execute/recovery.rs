@@ -55,7 +55,7 @@ impl Recovery {
         match failure.cause {
             Cause::Trouble(trouble) => jobs = self.spare_the_innocent(jobs, trouble, &failure).await,
             Cause::TimedOut => self.jobs.note_timed_out(&jobs),
-            Cause::Overflow(fitting) => self.jobs.update_pace(|pace| pace.note_batch(jobs.len(), fitting, 0)),
+            Cause::Overflow(fitting) => self.jobs.update_pace(|pace| pace.note_batch(jobs.len(), fitting, 0, false)),
             _ => {}
         }
         match (&mut jobs[..], failure.cause) {

@@ -54,6 +54,11 @@ enum Kind {
 pub(super) trait Inside: Send + Sync {
     fn call<'a>(&'a self, tx: &'a Transaction<'a>, work: Work<'a>)
     -> BoxFuture<'a, Result<Vec<Verdict>, HandlerError>>;
+
+    /// Whether a message begins only when those before it are done.
+    fn goes_one_by_one(&self) -> bool {
+        true
+    }
 }
 
 pub(super) type Outside = dyn Fn(Message) -> BoxFuture<'static, Result<Verdict, HandlerError>> + Send + Sync;
@@ -138,6 +143,10 @@ impl<T: Answer, H: Handler<T>> Inside for OneByOne<H, T> {
 struct AllAtOnce<H, T>(H, PhantomData<fn() -> T>);
 
 impl<T: Answer, H: BatchHandler<T>> Inside for AllAtOnce<H, T> {
+    fn goes_one_by_one(&self) -> bool {
+        false
+    }
+
     fn call<'a>(
         &'a self,
         tx: &'a Transaction<'a>,

@@ -102,9 +102,16 @@ impl<O: Outlet> Transactions<O> {
     async fn attempt(&self, tx: &Tx<'_>, handler: &dyn Inside, batch: &mut Parted) -> Result<bool, Setback> {
         let (began, offered, lent) = (Instant::now(), batch.0.len(), Transaction { tx, outbox: &self.outbox });
         let work = Work { messages: &batch.0, holds: &batch.1, policy: self.policy };
-        let verdicts = self.guard.run(handler.call(&lent, work)).await?;
+        // The messages behind a slow one have not begun, and must not wait for it. Only a rollback can free them.
+        let limit = if offered > 1 && handler.goes_one_by_one() { LONGEST_WAIT * 2 } else { Duration::MAX };
+        let verdicts = self.guard.run(handler.call(&lent, work), limit).await.inspect_err(|_| {
+            if began.elapsed() >= limit {
+                self.jobs.update_pace(|pace| pace.note_batch(offered, 1, 0, false));
+            }
+        })?;
         let bytes = verdicts.iter().map(|verdict| verdict.payload().len()).sum();
-        self.jobs.update_pace(|pace| pace.note_batch(offered, verdicts.len(), bytes));
+        let is_quick = began.elapsed() < LONGEST_WAIT / 2 || !handler.goes_one_by_one();
+        self.jobs.update_pace(|pace| pace.note_batch(offered, verdicts.len(), bytes, is_quick));
         if verdicts.len() < offered {
             self.jobs.put_back(batch.split_off(verdicts.len()));
         }

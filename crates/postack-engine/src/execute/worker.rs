@@ -1,6 +1,9 @@
 //! One worker: takes jobs from the queue, and has each handled in the way that it needs.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use postack_model::Result;
@@ -99,7 +102,7 @@ impl<O: Outlet> Worker<O> {
         {
             return self.completions.release(vec![job]).await;
         }
-        let outcome = self.guard.run(Box::pin(async { handler(job.message.clone()).await })).await;
+        let outcome = self.guard.run(Box::pin(async { handler(job.message.clone()).await }), Duration::MAX).await;
         self.jobs.update_pace(|pace| pace.note_time(1, began.elapsed()));
         match outcome {
             Ok(verdict) => match (self.outlet.check(&verdict).await, job.message.attempt()) {

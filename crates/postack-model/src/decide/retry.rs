@@ -81,9 +81,14 @@ impl Policy {
             }
             Some(deadline) if deadline <= now => BeforeAttempt::Expire,
             _ if tries.lapses < Self::SUSPECT_LAPSES => BeforeAttempt::Run,
-            _ if tries.attempts < self.max_attempts => BeforeAttempt::RunAlone,
+            _ if tries.attempts < self.suspects_attempts() => BeforeAttempt::RunAlone,
             _ => BeforeAttempt::GiveUp("its instance died or froze during every attempt"),
         }
+    }
+
+    /// How many attempts a suspect gets if its instance dies in each. The first has company, so it is never the last.
+    pub fn suspects_attempts(&self) -> u32 {
+        self.max_attempts.max(2)
     }
 
     /// Decides what follows a failed attempt, which `tries` does not count yet. `jitter` is from 0 to 1.
