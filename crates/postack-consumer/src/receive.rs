@@ -6,7 +6,7 @@ use std::{
 };
 
 use postack_engine::{
-    Batch, Inlet,
+    ClaimedRows, Inlet,
     execute::{Completions, JobQueue},
     runtime::Wake,
 };
@@ -84,7 +84,7 @@ impl Inbox {
         if ours.len() < new.len() {
             self.jobs_due.now();
         }
-        self.jobs.add(Batch { lease, began, rows: ours, full: false });
+        self.jobs.add(ClaimedRows { lease, began, rows: ours, full: false });
         Ok(duplicates)
     }
 }

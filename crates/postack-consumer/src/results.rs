@@ -11,7 +11,7 @@ use postack_store::{Store, queue::Claimed};
 
 /// Has the results of our own handlers published from memory, under the leases that their rows still have.
 #[derive(Clone)]
-pub(crate) struct Results {
+pub(crate) struct ResultOutlet {
     pub(crate) handover: Handover,
     /// These two limit an answer's size.
     pub(crate) store: Store,
@@ -19,7 +19,7 @@ pub(crate) struct Results {
     pub(crate) counts: Counts,
 }
 
-impl Outlet for Results {
+impl Outlet for ResultOutlet {
     /// While the broker is away, only our own limit holds.
     async fn check(&self, verdict: &Verdict) -> Result<(), HandlerError> {
         let size = verdict.payload().len();

@@ -16,7 +16,7 @@ use crate::{
     expiry::Expiry,
     pull::{Announcer, PullUpkeep},
     receive::Inbox,
-    results::{Results, result_of},
+    results::{ResultOutlet, result_of},
 };
 
 const ROLE: &str = "consumer";
@@ -49,7 +49,7 @@ pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Insta
     let leases = Leases::new(lease);
     let jobs = JobQueue::new(routes, &leases, settings);
     let completions = Completions::new(&queue, &jobs_due, &dead_letters, counts, settings.policy());
-    let results = Results { handover, store: store.clone(), broker: broker.clone(), counts: counts.clone() };
+    let results = ResultOutlet { handover, store: store.clone(), broker: broker.clone(), counts: counts.clone() };
     if has_handlers {
         tasks.run(Stage::Intake, Fetcher::new(&queue, &jobs, &jobs_due, settings));
         for worker in Worker::all((&jobs, &completions, &results), &queue, outbox, &tasks, settings) {

@@ -19,19 +19,19 @@ pub(crate) const CLAIM_BYTES: usize = 4 << 20;
 pub struct Claimer {
     queue: Queue,
     term: Duration,
-    shortcut: Option<Shortcut>,
+    skip: Option<Skip>,
     /// Claims in a row that found nothing.
     empty: u32,
     due_in: Duration,
 }
 
-struct Shortcut {
+struct Skip {
     from: Timestamp,
     until: Instant,
 }
 
 /// Rows that one statement has put under a lease.
-pub struct Batch {
+pub struct ClaimedRows {
     /// That lease.
     pub lease: Lease,
     /// When the statement was sent.
@@ -42,7 +42,7 @@ pub struct Batch {
     pub full: bool,
 }
 
-impl Batch {
+impl ClaimedRows {
     /// When to claim again, for a task that polls every `interval`.
     pub fn next(&self, interval: Duration) -> Next {
         match (self.full, self.rows.len()) {
@@ -55,12 +55,12 @@ impl Batch {
 
 impl Claimer {
     const SLOW: Duration = Duration::from_millis(8);
-    /// How much later than it became due a row may commit and still be found by a shortcut.
+    /// How much later than it became due a row may commit and still be found while the head is skipped.
     const SLACK: Duration = Duration::from_millis(100);
 
     /// Claims from `queue`, under leases that last for `term`.
     pub fn new(queue: &Queue, term: Duration) -> Self {
-        Self { queue: queue.clone(), term, shortcut: None, empty: 0, due_in: Duration::ZERO }
+        Self { queue: queue.clone(), term, skip: None, empty: 0, due_in: Duration::ZERO }
     }
 
     /// How long nothing would become due, as of the last claim. It is zero unless the claimer is idle.
@@ -74,25 +74,25 @@ impl Claimer {
     }
 
     /// Claims up to `rows` that are due for `step`.
-    pub async fn claim(&mut self, step: Step<'_>, rows: usize) -> Result<Batch> {
+    pub async fn claim(&mut self, step: Step<'_>, rows: usize) -> Result<ClaimedRows> {
         let (lease, began) = (Lease::generate(), Instant::now());
-        let shortcut = self.shortcut.take().filter(|shortcut| began < shortcut.until);
-        let from = shortcut.as_ref().map_or(Timestamp::MIN, |shortcut| shortcut.from);
+        let skip = self.skip.take().filter(|skip| began < skip.until);
+        let from = skip.as_ref().map_or(Timestamp::MIN, |skip| skip.from);
         let claim = Claim { step, lease, term: self.term, rows, bytes: CLAIM_BYTES, from };
-        let is_idle = self.empty > 2 && shortcut.is_none();
+        let is_idle = self.empty > 2 && skip.is_none();
         self.due_in = if is_idle { self.queue.time_until_due(step).await? } else { Duration::ZERO };
         let claimed = if self.due_in.is_zero() { self.queue.claim(claim).await? } else { Vec::new() };
         self.empty = if claimed.is_empty() { self.empty.saturating_add(1) } else { 0 };
 
         let took = began.elapsed();
-        let until = shortcut.map(|shortcut| shortcut.until).or((took > Self::SLOW).then(|| began + took * 10));
+        let until = skip.map(|skip| skip.until).or((took > Self::SLOW).then(|| began + took * 10));
         let reached = claimed.iter().map(|row| row.was_due - Self::SLACK).fold(from, Timestamp::max);
-        self.shortcut = until.map(|until| Shortcut { from: reached, until });
+        self.skip = until.map(|until| Skip { from: reached, until });
 
         let size = |row: &Claimed| {
             row.posting.payload.len() + row.verdict.as_ref().map_or(0, |verdict| verdict.payload().len())
         };
         let full = claimed.len() == rows || claimed.iter().map(size).sum::<usize>() >= CLAIM_BYTES;
-        Ok(Batch { lease, began, rows: claimed, full })
+        Ok(ClaimedRows { lease, began, rows: claimed, full })
     }
 }

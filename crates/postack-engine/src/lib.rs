@@ -21,7 +21,7 @@ mod stats;
 mod trace;
 
 pub use broker_state::{BrokerState, Losses};
-pub use claimer::{Batch, Claimer};
+pub use claimer::{ClaimedRows, Claimer};
 pub use config::{Config, Settings};
 pub use connect::{Connected, patiently};
 pub use instance::{Instance, connected_of, running};

@@ -11,12 +11,12 @@ use std::{
 use postack_store::{MessageKey, Trouble};
 
 pub(super) struct Blame {
-    suspects: HashMap<MessageKey, Suspect>,
+    failed: HashMap<MessageKey, Failed>,
     shortage: Option<Shortage>,
     first_wait: Duration,
 }
 
-struct Suspect {
+struct Failed {
     /// When the server was started, as of its last failure.
     server_started: String,
     at: Instant,
@@ -34,7 +34,7 @@ struct Shortage {
 }
 
 impl Blame {
-    const MOST_SUSPECTS: usize = 10_000;
+    const MOST_KEPT: usize = 10_000;
     const LONGEST_WAIT: Duration = Duration::from_secs(300);
     /// Longer than any back-off between two attempts.
     const MEMORY: Duration = Duration::from_secs(900);
@@ -42,7 +42,7 @@ impl Blame {
     const CALM: Duration = Duration::from_secs(10);
 
     pub(super) fn new(first_wait: Duration) -> Self {
-        Self { suspects: HashMap::new(), shortage: None, first_wait }
+        Self { failed: HashMap::new(), shortage: None, first_wait }
     }
 
     pub(super) fn note_commit<'a>(&mut self, keys: impl Iterator<Item = &'a MessageKey>) {
@@ -72,17 +72,17 @@ impl Blame {
         now: Instant,
     ) -> bool {
         let earlier =
-            self.suspects.remove(key).filter(|it| it.server_started == server_started && now - it.at < Self::MEMORY);
+            self.failed.remove(key).filter(|it| it.server_started == server_started && now - it.at < Self::MEMORY);
         let is_blamed = match (earlier, trouble) {
-            (Some(Suspect { is_blamed: true, .. }), _) => true,
+            (Some(Failed { is_blamed: true, .. }), _) => true,
             (earlier, Trouble::Session) => earlier.is_some(),
             (earlier, Trouble::Resources) => self.judge_in_shortage(key, earlier.is_some(), now),
         };
-        if self.suspects.len() >= Self::MOST_SUSPECTS {
-            self.suspects.retain(|_, it| now - it.at < Self::MEMORY);
+        if self.failed.len() >= Self::MOST_KEPT {
+            self.failed.retain(|_, it| now - it.at < Self::MEMORY);
         }
-        if self.suspects.len() < Self::MOST_SUSPECTS {
-            self.suspects.insert(key.clone(), Suspect { server_started, at: now, is_blamed });
+        if self.failed.len() < Self::MOST_KEPT {
+            self.failed.insert(key.clone(), Failed { server_started, at: now, is_blamed });
         }
         is_blamed
     }
@@ -97,7 +97,7 @@ impl Blame {
             next_trial,
         });
         shortage.last_failure = now;
-        if shortage.failing.len() < Self::MOST_SUSPECTS {
+        if shortage.failing.len() < Self::MOST_KEPT {
             shortage.failing.insert(key.clone());
         }
         let (is_proved, (trial_at, wait)) = (shortage.handled > shortage.failing.len(), shortage.next_trial);

@@ -33,7 +33,7 @@ impl Task for Fetcher {
 
     async fn ready(&mut self) -> Result<()> {
         if self.jobs.room() == 0 {
-            self.jobs.set_table_first(true);
+            self.jobs.set_table_has_older(true);
             self.jobs.until(|| self.jobs.room() > 0).await;
         }
         Ok(())
@@ -43,7 +43,7 @@ impl Task for Fetcher {
         // Suspects run one at a time, so more of them would only stand in the way of ordinary jobs.
         let step = if self.jobs.has_suspects() { Step::HandleUnsuspected } else { Step::Handle };
         let batch = self.claimer.claim(step, self.jobs.room().clamp(1, self.claim_size)).await;
-        self.jobs.set_table_first(batch.as_ref().is_ok_and(|batch| batch.full));
+        self.jobs.set_table_has_older(batch.as_ref().is_ok_and(|batch| batch.full));
         let batch = batch?;
         let next = batch.next(self.interval);
         self.jobs.add(batch);

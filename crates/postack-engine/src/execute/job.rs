@@ -19,7 +19,7 @@ use postack_store::{
 use tokio::sync::Notify;
 
 use super::{Leases, leases::HeldLease};
-use crate::Batch;
+use crate::ClaimedRows;
 
 /// How long a job may wait for its handler to begin. Then another instance might serve it sooner.
 pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(1);
@@ -58,7 +58,7 @@ pub(super) struct Load {
     pub(super) bytes: AtomicUsize,
     /// Below this many jobs, room is worth announcing.
     pub(super) low_water: AtomicUsize,
-    pub(super) eased: Notify,
+    pub(super) room_opened: Notify,
 }
 
 impl Load {
@@ -68,7 +68,7 @@ impl Load {
 
 impl Job {
     /// The jobs for a claim's rows, oldest first. Their lease is renewed until the last of them is dropped.
-    pub fn all_of(Batch { lease, began, mut rows, .. }: Batch, leases: &Leases) -> Vec<Self> {
+    pub fn all_of(ClaimedRows { lease, began, mut rows, .. }: ClaimedRows, leases: &Leases) -> Vec<Self> {
         let Some(lease) = rows.first().map(|row| leases.hold(lease, began, row.now)) else { return Vec::new() };
         let since = Instant::now();
         rows.sort_by_key(|row| row.was_due);
@@ -125,7 +125,7 @@ impl Drop for Hold {
         let Some(load) = &self.load else { return };
         let was_full = load.bytes.fetch_sub(self.bytes, Relaxed) >= Load::MOST_BYTES;
         if load.jobs.fetch_sub(1, Relaxed) <= load.low_water.load(Relaxed) || was_full {
-            load.eased.notify_waiters();
+            load.room_opened.notify_waiters();
         }
     }
 }

@@ -17,7 +17,7 @@ use super::{
     pace::Pace,
     routes::Route,
 };
-use crate::{Batch, Settings};
+use crate::{ClaimedRows, Settings};
 
 /// Clones share it.
 #[derive(Clone)]
@@ -40,20 +40,20 @@ struct State {
     suspects: VecDeque<Job>,
     /// How many workers have a turn, and whether a suspect has one of those.
     busy: usize,
-    suspect_turn: Option<Company>,
+    suspect_turn: Option<SuspectRuns>,
     /// Whether the table has jobs that wait for room. They are older than new arrivals, and go first.
-    table_first: bool,
+    table_has_older: bool,
     /// Messages that were in a call which timed out. They join no batch until they have been handled.
-    loners: HashSet<MessageKey>,
+    unbatched: HashSet<MessageKey>,
     pace: Pace,
 }
 
-/// What may run beside a suspect.
+/// How a suspect runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Company {
-    OrdinaryJobs,
+enum SuspectRuns {
+    BesideOthers,
     /// Its last attempt. If the instance dies now, there must be no doubt whose fault that is.
-    Nothing,
+    Alone,
 }
 
 /// A worker's turn, which ends when this is dropped.
@@ -63,7 +63,7 @@ pub(super) struct Turn {
 }
 
 impl JobQueue {
-    const MOST_LONERS: usize = 20_000;
+    const MOST_UNBATCHED: usize = 20_000;
     /// How long the intake waits for room. The inbox must answer replays even while every handler is stuck.
     const INTAKE_PATIENCE: Duration = Duration::from_millis(400);
 
@@ -74,8 +74,8 @@ impl JobQueue {
             suspects: VecDeque::new(),
             busy: 0,
             suspect_turn: None,
-            table_first: false,
-            loners: HashSet::new(),
+            table_has_older: false,
+            unbatched: HashSet::new(),
             pace: Pace::new(settings),
         };
         let (leases, policy, concurrency) = (leases.clone(), settings.policy(), settings.concurrency);
@@ -91,11 +91,11 @@ impl JobQueue {
     }
 
     /// Takes rows that are under our lease.
-    pub fn add(&self, batch: Batch) {
+    pub fn add(&self, batch: ClaimedRows) {
         let (jobs, mut state) = (Job::all_of(batch, &self.0.leases), self.0.state.lock());
         for mut job in jobs {
             job.hold.count_toward(&self.0.load);
-            if !state.loners.is_empty() && state.loners.contains(&job.hold.key) {
+            if !state.unbatched.is_empty() && state.unbatched.contains(&job.hold.key) {
                 job.hold.batch_limit = 1;
             }
             state.line_of(&job).push_back(job);
@@ -105,8 +105,8 @@ impl JobQueue {
 
     /// How many new arrivals may come straight here, already under lease.
     pub fn room_for_arrivals(&self) -> usize {
-        let table_first = self.0.state.lock().table_first;
-        if table_first || self.0.routes.is_empty() { 0 } else { self.room() }
+        let table_has_older = self.0.state.lock().table_has_older;
+        if table_has_older || self.0.routes.is_empty() { 0 } else { self.room() }
     }
 
     /// Waits for room for arrivals, but not for long.
@@ -121,7 +121,7 @@ impl JobQueue {
         let (state, load) = (self.0.state.lock(), &self.0.load);
         let (ahead, in_hand) = (state.pace.jobs_ahead(), load.jobs.load(Relaxed));
         load.low_water.store(ahead / 2, Relaxed);
-        if load.bytes.load(Relaxed) >= Load::MOST_BYTES || self.company(&state) == Some(Company::Nothing) {
+        if load.bytes.load(Relaxed) >= Load::MOST_BYTES || self.next_suspect_runs(&state) == Some(SuspectRuns::Alone) {
             return 0;
         }
         let for_idle =
@@ -132,18 +132,18 @@ impl JobQueue {
     /// Waits for a condition on the room.
     pub(super) async fn until(&self, holds: impl Fn() -> bool) {
         loop {
-            let eased = self.0.load.eased.notified();
+            let room_opened = self.0.load.room_opened.notified();
             if holds() {
                 return;
             }
             // As everywhere, a hint only shortens the wait.
-            let _ = tokio::time::timeout(LONGEST_WAIT, eased).await;
+            let _ = tokio::time::timeout(LONGEST_WAIT, room_opened).await;
         }
     }
 
-    pub(super) fn set_table_first(&self, first: bool) {
-        if std::mem::replace(&mut self.0.state.lock().table_first, first) && !first {
-            self.0.load.eased.notify_waiters();
+    pub(super) fn set_table_has_older(&self, first: bool) {
+        if std::mem::replace(&mut self.0.state.lock().table_has_older, first) && !first {
+            self.0.load.room_opened.notify_waiters();
         }
     }
 
@@ -152,7 +152,7 @@ impl JobQueue {
     }
 
     pub(super) fn has_suspects(&self) -> bool {
-        self.company(&self.0.state.lock()).is_some()
+        self.next_suspect_runs(&self.0.state.lock()).is_some()
     }
 
     pub(super) fn route(&self, job: &Job) -> Option<&Route> {
@@ -193,8 +193,8 @@ impl JobQueue {
     pub(super) fn take_overdue(&self) -> Vec<Job> {
         let (state, now) = (&mut *self.0.state.lock(), Instant::now());
         // A suspect that waits for the workers to finish stays, or they would never all be idle.
-        if let (None, Some(Company::Nothing), Some(next)) =
-            (state.suspect_turn, self.company(state), state.suspects.front_mut())
+        if let (None, Some(SuspectRuns::Alone), Some(next)) =
+            (state.suspect_turn, self.next_suspect_runs(state), state.suspects.front_mut())
         {
             next.hold.since = now;
         }
@@ -208,7 +208,7 @@ impl JobQueue {
             *line = kept;
             overdue.extend(out);
             self.0.offered.notify_one();
-            self.0.load.eased.notify_waiters();
+            self.0.load.room_opened.notify_waiters();
         }
         overdue
     }
@@ -223,26 +223,26 @@ impl JobQueue {
     }
 
     pub(super) fn note_timed_out(&self, jobs: &[Job]) {
-        let loners = &mut self.0.state.lock().loners;
-        if loners.len() > Self::MOST_LONERS {
-            loners.clear();
+        let unbatched = &mut self.0.state.lock().unbatched;
+        if unbatched.len() > Self::MOST_UNBATCHED {
+            unbatched.clear();
         }
-        loners.extend(jobs.iter().map(|job| job.hold.key.clone()));
+        unbatched.extend(jobs.iter().map(|job| job.hold.key.clone()));
     }
 
     pub(super) fn note_handled(&self, holds: &[Hold]) {
         if let [Hold { batch_limit: 1, key, .. }] = holds {
-            self.0.state.lock().loners.remove(key);
+            self.0.state.lock().unbatched.remove(key);
         }
     }
 
     fn try_take(&self) -> Option<(Turn, Vec<Job>)> {
         let mut state = self.0.state.lock();
-        let (company, mut is_suspects) = (self.company(&state), false);
-        let jobs = match (company, state.suspect_turn) {
-            (Some(Company::Nothing), _) if state.busy > 0 => return None,
+        let (runs, mut is_suspects) = (self.next_suspect_runs(&state), false);
+        let jobs = match (runs, state.suspect_turn) {
+            (Some(SuspectRuns::Alone), _) if state.busy > 0 => return None,
             (Some(_), None) => {
-                (state.suspect_turn, is_suspects) = (company, true);
+                (state.suspect_turn, is_suspects) = (runs, true);
                 vec![state.suspects.pop_front()?]
             }
             _ => match self.pop_batch(&mut state) {
@@ -281,13 +281,13 @@ impl JobQueue {
     }
 
     /// That of the suspect which is running, or else of the next.
-    fn company(&self, state: &State) -> Option<Company> {
+    fn next_suspect_runs(&self, state: &State) -> Option<SuspectRuns> {
         let of_next = |Job { hold, .. }: &Job| {
             let is_last = hold.tries.attempts.saturating_add(1) >= self.0.policy.suspects_attempts();
             if is_last && hold.judge(self.0.policy) == BeforeAttempt::RunAlone {
-                Company::Nothing
+                SuspectRuns::Alone
             } else {
-                Company::OrdinaryJobs
+                SuspectRuns::BesideOthers
             }
         };
         state.suspect_turn.or_else(|| state.suspects.front().map(of_next))
@@ -306,7 +306,7 @@ impl Drop for Turn {
         state.busy -= 1;
         state.suspect_turn.take_if(|_| self.is_suspects);
         if state.waiting.is_empty() || self.is_suspects {
-            shared.load.eased.notify_waiters();
+            shared.load.room_opened.notify_waiters();
         }
     }
 }

@@ -23,7 +23,7 @@ use super::{
 use crate::Outbox;
 
 #[derive(Clone)]
-pub(super) struct Transactions<O> {
+pub(super) struct TransactionRunner<O> {
     pub(super) queue: Queue,
     pub(super) jobs: JobQueue,
     pub(super) completions: Completions,
@@ -37,11 +37,11 @@ pub(super) struct Transactions<O> {
 }
 
 /// A batch's messages, apart from our holds on them.
-struct Parted(Vec<Message>, Vec<Hold>);
+struct Unzipped(Vec<Message>, Vec<Hold>);
 
-impl<O: Outlet> Transactions<O> {
+impl<O: Outlet> TransactionRunner<O> {
     /// How long a rollback is waited for when a statement may still be running.
-    const GLANCE: Duration = Duration::from_millis(100);
+    const ROLLBACK_WAIT: Duration = Duration::from_millis(100);
 
     /// Handles a batch, and further ones for as long as they are waiting: each COMMIT then carries the next BEGIN.
     pub(super) async fn run(&self, jobs: Vec<Job>) {
@@ -61,7 +61,7 @@ impl<O: Outlet> Transactions<O> {
                 drop(tx);
                 return session.keep();
             };
-            let mut batch = Parted::from(jobs);
+            let mut batch = Unzipped::from(jobs);
             match self.attempt(&tx, &**handler, &mut batch).await {
                 Ok(true) => {
                     drop(batch);
@@ -99,7 +99,7 @@ impl<O: Outlet> Transactions<O> {
     }
 
     /// Runs the handler, and commits. Returns whether a new transaction has begun.
-    async fn attempt(&self, tx: &Tx<'_>, handler: &dyn Inside, batch: &mut Parted) -> Result<bool, Setback> {
+    async fn attempt(&self, tx: &Tx<'_>, handler: &dyn Inside, batch: &mut Unzipped) -> Result<bool, Setback> {
         let (began, offered, lent) = (Instant::now(), batch.0.len(), Transaction { tx, outbox: &self.outbox });
         let work = Work { messages: &batch.0, holds: &batch.1, policy: self.policy };
         // The messages behind a slow one have not begun, and must not wait for it. Only a rollback can free them.
@@ -119,7 +119,7 @@ impl<O: Outlet> Transactions<O> {
             self.outlet.check(verdict).await.map_err(|error| Setback::Failed(error.into()))?;
         }
 
-        let Parted(messages, holds) = &*batch;
+        let Unzipped(messages, holds) = &*batch;
         let done = || messages.iter().zip(holds).zip(&verdicts);
         let outcomes = done().map(|((message, hold), verdict)| hold.outcome(message.attempt(), verdict, None));
         let is_suspect = holds.iter().any(Hold::is_suspect);
@@ -153,7 +153,7 @@ impl<O: Outlet> Transactions<O> {
         let rolled_back = match setback {
             Setback::Failed(_) | Setback::LeaseLost => Some(tx.roll_back().await),
             // A rollback would wait behind a statement that is still running.
-            Setback::Broke(_) => tokio::time::timeout(Self::GLANCE, tx.roll_back()).await.ok(),
+            Setback::Broke(_) => tokio::time::timeout(Self::ROLLBACK_WAIT, tx.roll_back()).await.ok(),
             Setback::Cut(_) | Setback::ReadOnly(_) | Setback::Withdrawn => None,
         };
         match (setback, rolled_back) {
@@ -180,7 +180,7 @@ impl<O: Outlet> Transactions<O> {
     }
 }
 
-impl Parted {
+impl Unzipped {
     fn from(jobs: Vec<Job>) -> Self {
         let (messages, holds) = jobs.into_iter().map(|job| (job.message, job.hold)).unzip();
         Self(messages, holds)

@@ -16,7 +16,7 @@ use super::{
     queue::Turn,
     recovery::Recovery,
     routes::{Outside, Route},
-    transaction::Transactions,
+    transaction::TransactionRunner,
 };
 use crate::{
     Outbox, Settings,
@@ -28,7 +28,7 @@ pub struct Worker<O> {
     jobs: JobQueue,
     completions: Completions,
     queue: Queue,
-    transactions: Transactions<O>,
+    transactions: TransactionRunner<O>,
     outlet: O,
     guard: Guard,
     taken: Option<(Turn, Vec<Job>)>,
@@ -54,7 +54,7 @@ impl<O: Outlet> Worker<O> {
             health: tasks.health.clone(),
             stop,
         };
-        let transactions = Transactions {
+        let transactions = TransactionRunner {
             queue: queue.clone(),
             jobs: jobs.clone(),
             completions: completions.clone(),
@@ -65,7 +65,7 @@ impl<O: Outlet> Worker<O> {
             policy: settings.policy(),
             lease,
         };
-        let worker = |transactions: Transactions<O>| {
+        let worker = |transactions: TransactionRunner<O>| {
             let (jobs, completions, queue) = (jobs.clone(), completions.clone(), queue.clone());
             Self { jobs, completions, queue, transactions, outlet: outlet.clone(), guard: guard.clone(), taken: None }
         };

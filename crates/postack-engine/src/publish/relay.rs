@@ -8,7 +8,7 @@ use postack_store::queue::{Claimed, Queue, Step};
 
 use super::{Handover, Outgoing, Publisher, Sleep};
 use crate::{
-    Batch, Claimer, Settings,
+    ClaimedRows, Claimer, Settings,
     runtime::{Health, Next, Task, Wake},
 };
 
@@ -117,7 +117,7 @@ impl Relay {
         Ok(has_more)
     }
 
-    async fn publish(&self, Batch { lease, rows, .. }: Batch) -> Result<Option<NotTaken>> {
+    async fn publish(&self, ClaimedRows { lease, rows, .. }: ClaimedRows) -> Result<Option<NotTaken>> {
         let outgoing =
             |row: Claimed| Outgoing { lease, retry_count: row.retry_count, envelope: (self.envelope_of)(row) };
         match self.publisher.publish(rows.into_iter().map(outgoing).collect()).await? {
