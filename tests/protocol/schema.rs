@@ -31,14 +31,21 @@ async fn schema_of_another_participant_is_refused() {
 }
 
 #[tokio::test]
-async fn newer_schema_is_refused() {
+async fn newer_schema_is_used_unless_a_step_has_marked_it_as_breaking() {
     let world = World::new().await;
-    let shop = world.party("shop").await;
+    let (shop, bank) = world.shop_and_bank().await;
     shop.producer().await;
     shop.execute("UPDATE postack.migration SET version = version + 1").await;
+    let ((producer, relay), _consumer) = tokio::join!(shop.produce(), bank.consume(apply));
+    producer.send_many(orders(3)).await.unwrap();
+    shop.assert_settled_once(&bank, 3).await;
+
+    shop.execute("UPDATE postack.migration SET compatible_from = version").await;
     let error = Producer::connect(shop.config()).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Schema);
     assert!(error.to_string().contains("newer"), "{error}");
+    eventually("the instance says so", async || relay.check().await.is_err_and(|it| it.to_string().contains("newer")))
+        .await;
 }
 
 #[tokio::test]
