@@ -60,9 +60,12 @@ async fn a_suspect_that_waits_to_run_alone_is_not_overtaken_meanwhile() {
     gate.until_calls(1).await;
     bank.execute("UPDATE postack.received SET due_at = now() WHERE id = 'suspect000'").await;
     bank.until("SELECT lease IS NOT NULL FROM postack.received WHERE id = 'suspect000'").await;
+    let lease = "SELECT lease FROM postack.received WHERE id = 'suspect000'";
+    let first_lease = bank.rows(lease).await;
 
     producer.send(Posting::to("bank").id("fresh")).await.unwrap();
     bank.until("SELECT last_datum < now() - INTERVAL '3 seconds' FROM postack.inbox WHERE id = 'fresh'").await;
+    assert_eq!(bank.rows(lease).await, first_lease);
     gate.open();
 
     shop.assert_settled_once(&bank, 3).await;

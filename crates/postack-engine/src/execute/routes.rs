@@ -142,7 +142,7 @@ impl<T: Answer, H: Handler<T>> Inside for OneByOne<H, T> {
 
 struct AllAtOnce<H, T>(H, PhantomData<fn() -> T>);
 
-impl<T: Answer, H: ClaimedRowsHandler<T>> Inside for AllAtOnce<H, T> {
+impl<T: Answer, H: BatchHandler<T>> Inside for AllAtOnce<H, T> {
     fn goes_one_by_one(&self) -> bool {
         false
     }

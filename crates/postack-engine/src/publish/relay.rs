@@ -39,6 +39,8 @@ pub struct Relay {
 impl Relay {
     /// For this long after finding work it polls three times as often: traffic waits less, and idling costs no more.
     const ALERT: Duration = Duration::from_secs(2);
+    /// After finding work it looks again this soon. Postings that come meanwhile share a claim, and notify nobody.
+    const SOON: Duration = Duration::from_millis(10);
     /// One peer's full subject is worth a warning under this name, but does not make the instance unready.
     const BLOCKED: &'static str = "blocked peers";
 
@@ -80,14 +82,13 @@ impl Relay {
         let batch = self.claimer.claim(Step::Publish, self.claim_size).await?;
         self.found_at = (!batch.rows.is_empty()).then_some(batch.began).or(self.found_at);
         let is_alert = self.found_at.is_some_and(|at| at.elapsed() < Self::ALERT);
-        let is_cheap = !batch.rows.is_empty() || batch.began.elapsed() * 10 < self.interval;
-        let next = match batch.full {
-            true => Next::Now,
-            false if may_sleep && batch.rows.is_empty() => {
-                Next::Idle(self.claimer.due_in().clamp(self.interval / 3, self.longest_sleep))
-            }
-            false if is_alert && is_cheap => Next::After(self.interval / 3),
-            false => Next::Idle(self.interval),
+        let soon = Self::SOON.min(self.interval / 3);
+        let next = match (batch.full, batch.rows.is_empty()) {
+            (true, _) => Next::Now,
+            (false, false) => Next::After(soon),
+            _ if may_sleep => Next::Idle(self.claimer.due_in().clamp(soon, self.longest_sleep)),
+            _ if is_alert && batch.began.elapsed() * 10 < self.interval => Next::After(self.interval / 3),
+            _ => Next::Idle(self.interval),
         };
         if batch.rows.is_empty() && !may_sleep {
             self.sleep.ask();
