@@ -82,7 +82,7 @@ const BACKLOG: &str = "
         UNION ALL
         (SELECT peer, 0, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'REJECTED' ORDER BY due_at DESC LIMIT 1000)
         UNION ALL
-        SELECT split_part(subject, '.', 3) {bytewise}, 0, 0, 0, 0, count(*), NULL FROM {schema}.raised
+        SELECT split_part(subject, '.', 3), 0, 0, 0, 0, count(*), NULL FROM {schema}.raised
         WHERE resolved_at IS NULL AND split_part(subject, '.', 1) = $1 AND split_part(subject, '.', 3) ~ '^[a-z0-9_-]{1,63}$'
         GROUP BY 1
     ) AS parts GROUP BY peer ORDER BY peer LIMIT 1000";
