@@ -1,4 +1,4 @@
-use postack::{Action, Filter};
+use postack::{Action, BatchHandler, Filter, Handler};
 use postack_tests::prelude::*;
 
 use crate::in_millis;
@@ -81,13 +81,26 @@ async fn workers_are_not_given_what_has_expired_and_it_is_rejected_without_them(
     assert_eq!(shop.verdict(&producer, "late").await.reason(), Some(&Reason::Expired));
 }
 
+/// Takes a batch as a whole, so the call is not cut short while it waits at the gate.
+struct Whole(Gate);
+
+impl BatchHandler for Whole {
+    async fn handle(&self, tx: &Transaction<'_>, postings: &[Message]) -> Result<Vec<Verdict>, HandlerError> {
+        let mut verdicts = Vec::new();
+        for posting in postings {
+            verdicts.push(Handler::handle(&self.0, tx, posting).await?);
+        }
+        Ok(verdicts)
+    }
+}
+
 #[tokio::test]
 async fn the_halves_of_a_failed_batch_do_not_run_past_their_deadline() {
     let world = World::new().await;
     let ((shop, bank), gate) = (world.shop_and_bank().await, Gate::default());
     without_restarts(&bank).await;
-    let batched = bank.config().batch(4).concurrency(1);
-    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.consume_with(batched, gate.clone()));
+    let (batched, handler) = (bank.config().batch(4).concurrency(1), Handling::batch(Whole(gate.clone())));
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.consume_with(batched, handler));
     let deadline = in_millis(3000);
     producer
         .send_many(["fail", "", "", ""].map(|payload| Posting::to("bank").payload(payload).expires_at(deadline)))
