@@ -29,7 +29,7 @@ async fn dev_prints_working_urls_and_takes_its_servers_with_it() {
 async fn bench_reports_each_mode_and_leaves_nothing_on_the_servers_that_it_is_given() {
     let (world, postgres) = (World::new().await, postack_testkit::Postgres::start().await.unwrap());
     let (url, nats) = (postgres.url("postgres"), world.nats.url());
-    for mode in ["batch", "each", "latency"] {
+    for mode in ["outbox", "batch", "each", "latency"] {
         let arguments = ["bench", "--mode", mode, "-n", "60", "--json", "--database-url", &url, "--nats-url", &nats];
         let figures = binary::run(binary::command(&arguments), b"").await.json();
         assert!(
