@@ -142,7 +142,7 @@ DECLARE
 BEGIN
     INSERT INTO {schema}.renewals (lease, ends_at)
     SELECT m.lease, clock_timestamp() + p.lease FROM {schema}.received AS m, {schema}.participant AS p
-    WHERE p.one AND m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt FOR SHARE OF m
+    WHERE p.one AND m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt FOR UPDATE OF m
     ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
     IF new_end IS NULL THEN
         RETURN {schema}.lease_lost()::TIMESTAMPTZ;

@@ -1,5 +1,6 @@
 //! The schema: how it is upgraded, what its functions take, and what it must outlast.
 
+mod cockroachdb;
 mod drift;
 mod functions;
 mod upgrades;

@@ -48,11 +48,7 @@ pub async fn create_as(kind: &Kind, label: &str) -> String {
             let direct = create_on(shared_server().await, label).await;
             shared_pooler().await.url(direct.rsplit('/').next().expect("a database's name"))
         }
-        Kind::CockroachMode => {
-            let url = create_on(shared_server().await, label).await;
-            execute(&url, include_str!("cockroach_mode.sql")).await;
-            url
-        }
+        Kind::CockroachMode => create_in_cockroach_mode(shared_server().await, label).await,
         Kind::Cluster(url) => {
             let name = format!("postack_test_{:012x}_{label}", fastrand::u64(..1 << 48));
             execute(url, &format!("CREATE DATABASE \"{name}\"")).await;
@@ -61,6 +57,13 @@ pub async fn create_as(kind: &Kind, label: &str) -> String {
             format!("{}/{name}{query}", server.join("/"))
         }
     }
+}
+
+/// The same of [`Kind::CockroachMode`], on a given server.
+pub async fn create_in_cockroach_mode(server: &Postgres, label: &str) -> String {
+    let url = create_on(server, label).await;
+    execute(&url, include_str!("cockroach_mode.sql")).await;
+    url
 }
 
 /// For a test that counts or times a handler's calls, since a restarted transaction rightly calls it again. Claims

@@ -50,7 +50,7 @@ const COUNTER: &str = "
 impl Store {
     /// Makes the rows due that a clock which was fast by more than `slack` has put off. Returns how many.
     pub async fn mend_drift(&self, side: Side, slack: Duration) -> Result<usize> {
-        // CockroachDB keeps its own clocks within bounds.
+        // CockroachDB keeps its own clocks within bounds, and its backups hold the sequence.
         if self.0.words.dialect == Dialect::Cockroach {
             return Ok(0);
         }

@@ -42,18 +42,19 @@ pub enum RolledBack {
 #[derive(Clone, Copy)]
 pub(crate) struct Durability(&'static str);
 
-const SHOW: &str = "SHOW postack.transaction;";
+/// CockroachDB takes no bare keyword after the dot.
+const SHOW: &str = r#"SHOW postack."transaction";"#;
 pub(super) const BEFORE: &str = "SET postack.transaction = 'ended';";
-const LEND: &str = "SET postack.transaction = 'committed'; SET LOCAL postack.transaction = 'lent';";
 
 impl Session<'_> {
     /// Begins a transaction for a handler.
     pub async fn begin_for_handler(&mut self) -> Result<Tx<'_>> {
         // A session of our own has the variable from its start. Behind a pooler, each transaction may get another.
         let pool = self.pool();
+        let lend = pool.server.lend_commands();
         let commands = match pool.server.direct {
-            true => LEND.into(),
-            false => format!("{BEFORE} COMMIT; BEGIN; {LEND} {}", pool.opening),
+            true => lend.into(),
+            false => format!("{BEFORE} COMMIT; BEGIN; {lend} {}", pool.opening),
         };
         self.begin_with(&commands).await
     }
@@ -70,7 +71,7 @@ impl Tx<'_> {
             }
             None => server.reset_commands(),
         };
-        let shown = self.show(&format!("{SHOW} {reset} {LEND} {opening}")).await;
+        let shown = self.show(&format!("{SHOW} {reset} {} {opening}", server.lend_commands())).await;
         Ok(still_lent(&shown).map(|()| shown)?.map(drop)?)
     }
 
@@ -83,10 +84,13 @@ impl Tx<'_> {
 
     /// Rolls back. An error means that the connection is gone.
     pub async fn roll_back(self) -> Result<RolledBack> {
-        // A session's advisory locks outlast a rollback, and the handler that took them did not get to unlock them.
-        let unlock = if self.pool.server.dialect == Dialect::Postgres { "SELECT pg_advisory_unlock_all()" } else { "" };
+        // What outlasts a rollback is a session's advisory locks, and on CockroachDB its role and settings.
+        let undo = match self.pool.server.dialect {
+            Dialect::Postgres => "SELECT pg_advisory_unlock_all()".into(),
+            Dialect::Cockroach => format!("{} {BEFORE}", self.pool.server.reset_commands()),
+        };
         let commands = format!(
-            "ROLLBACK; SHOW default_transaction_read_only; SELECT current_setting('postack.transaction', true); {unlock}"
+            "ROLLBACK; SHOW default_transaction_read_only; SELECT current_setting('postack.transaction', true); {undo}"
         );
         let both = async {
             let (before, after) = tokio::join!(biased; self.show(SHOW), self.show(&commands));
@@ -149,7 +153,7 @@ impl Tx<'_> {
             Dialect::Cockroach => "COMMIT".into(),
         };
         if chain {
-            commands += &format!("; BEGIN; {LEND} {}", self.pool.opening);
+            commands += &format!("; BEGIN; {} {}", self.pool.server.lend_commands(), self.pool.opening);
         }
         self.is_committing.store(true, Relaxed);
         self.pool.within_limit(limit, "commit the handler's transaction", self.inner.batch_execute(&commands)).await?;
@@ -185,6 +189,14 @@ impl Tx<'_> {
 }
 
 impl Server {
+    /// CockroachDB's ROLLBACK does not undo a SET, so there the value `committed` would prove nothing.
+    fn lend_commands(&self) -> &'static str {
+        match self.dialect {
+            Dialect::Postgres => "SET postack.transaction = 'committed'; SET LOCAL postack.transaction = 'lent';",
+            Dialect::Cockroach => "SET postack.transaction = 'ended'; SET LOCAL postack.transaction = 'lent';",
+        }
+    }
+
     /// The SQL function `reset_session` does the same.
     fn reset_commands(&self) -> String {
         let mut commands = String::from(match self.dialect {
