@@ -22,6 +22,8 @@ pub(crate) enum Flaw {
     Ahead,
     /// The stream holds messages for it, and it knows of none: it was ahead, and the stream has caught up.
     Skips,
+    /// Its stream has more replicas, and the cluster is not bringing it to them.
+    LacksReplicas,
 }
 
 impl fmt::Display for Flaw {
@@ -31,6 +33,7 @@ impl fmt::Display for Flaw {
             Self::Setting(name) => write!(f, "has the wrong {name}"),
             Self::Ahead => f.write_str("is ahead of its stream"),
             Self::Skips => f.write_str("skips messages"),
+            Self::LacksReplicas => f.write_str("lacks replicas"),
         }
     }
 }

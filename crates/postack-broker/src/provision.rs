@@ -1,12 +1,16 @@
 //! What the broker's administrator does: `postack provision`.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
 
 use postack_model::{Error, ErrorKind, Kind, Participant, Result};
 use serde_json::{Value, json};
 
 use crate::{
     Broker, Provision,
+    durable::Flaw,
     stream::{self, KINDS},
 };
 
@@ -15,6 +19,9 @@ impl Broker {
     const SETTLING: Duration = Duration::from_secs(60);
     /// How long it gets to place three replicas that nobody asked for.
     const PLACING: Duration = Duration::from_secs(10);
+    /// How long a durable gets to follow its stream to new replicas. Moving one that is in use is slow, while a new
+    /// one has them at once.
+    const FOLLOWING: Duration = Duration::from_secs(5);
 
     /// Creates or updates both streams, and gives each participant a sound durable on each. It returns when all of
     /// those have a leader and all their replicas.
@@ -25,8 +32,20 @@ impl Broker {
         }
         for kind in KINDS {
             self.patiently(async |broker, waited| broker.provision_stream(kind, asked, waited).await).await?;
+        }
+        // The cluster copies both streams at once.
+        for kind in KINDS {
+            self.patiently(async |broker, _| broker.check_stream(kind, asked).await).await?;
+        }
+        let streams_ready = Instant::now();
+        for kind in KINDS {
             for reader in participants {
-                self.patiently(async |broker, _| broker.provision_durable(kind, reader, asked).await).await?;
+                let is_replaced = AtomicBool::new(false);
+                let step = async |broker: Self, _| {
+                    let is_late = streams_ready.elapsed() > Self::FOLLOWING && !is_replaced.swap(true, Relaxed);
+                    broker.provision_durable(kind, reader, asked, is_late).await
+                };
+                self.patiently(step).await?;
             }
         }
         Ok(())
@@ -105,7 +124,7 @@ impl Broker {
     async fn provision_stream(&self, kind: Kind, asked: &Provision, waited: Duration) -> Result<()> {
         let stream = kind.stream();
         match self.planned_change(kind, asked).await? {
-            Change::None(info) => return check_replicas(&format!("the stream {stream}"), &info, asked),
+            Change::None(_) => {}
             Change::Create => {
                 // If the stream is there now, it does not matter whose request made it.
                 if let Err(fault) = self.create_stream(kind, asked, waited > Self::PLACING).await
@@ -121,25 +140,45 @@ impl Broker {
                 updated.map_err(|fault| fault.into_error(&what))?;
             }
         }
-        match self.planned_change(kind, asked).await? {
-            Change::None(info) => check_replicas(&format!("the stream {stream}"), &info, asked),
-            _ => Err(Error::new(ErrorKind::Unavailable, format!("the stream {stream} does not show the change"))),
+        Ok(())
+    }
+
+    /// Whether the stream shows what was asked for, and has its replicas.
+    async fn check_stream(&self, kind: Kind, asked: &Provision) -> Result<()> {
+        let what = format!("the stream {}", kind.stream());
+        let Change::None(info) = self.planned_change(kind, asked).await? else {
+            // An instance may have created it first, with other settings.
+            self.provision_stream(kind, asked, Self::SETTLING).await?;
+            return Err(Error::new(ErrorKind::Unavailable, format!("{what} does not show the change")));
+        };
+        let is_clustered = self.link.connection()?.is_to_cluster() || info["cluster"]["name"].is_string();
+        match check_replicas(&what, &info, asked) {
+            // A single server has no replicas to wait for, whatever it lets a configuration say.
+            Err(error) if !is_clustered => Err(Error::new(ErrorKind::Broker, error.to_string())),
+            outcome => outcome,
         }
     }
 
-    async fn provision_durable(&self, kind: Kind, reader: &Participant, asked: &Provision) -> Result<()> {
+    async fn provision_durable(
+        &self,
+        kind: Kind,
+        reader: &Participant,
+        asked: &Provision,
+        is_late: bool,
+    ) -> Result<()> {
         let see = async || {
             let seen = self.see(kind, &kind.subject(reader.as_str(), "*"), Some(reader)).await;
             seen.map_err(|fault| fault.into_error(&format!("look at the stream {}", kind.stream())))
         };
         let (what, mut seen) = (format!("the durable {reader} on {}", kind.stream()), see().await?);
-        if let Some(flaw) = self.find_flaw(kind, reader, &seen).await? {
+        let check = |info: &Value| if has_own_replicas(info) { Ok(()) } else { check_replicas(&what, info, asked) };
+        let is_stalled = is_late && seen.durable.as_ref().is_some_and(|info| check(info).is_err());
+        if let Some(flaw) = self.find_flaw(kind, reader, &seen).await?.or(is_stalled.then_some(Flaw::LacksReplicas)) {
             self.replace_durable(kind, reader, flaw, asked.ack_wait, &seen.config).await?;
             seen = see().await?;
         }
         match &seen.durable {
-            Some(info) if has_own_replicas(info) => Ok(()),
-            Some(info) => check_replicas(&what, info, asked),
+            Some(info) => check(info),
             None => {
                 Err(Error::new(ErrorKind::Broker, format!("cannot look at {what}: the broker denied a permission")))
             }
@@ -167,7 +206,5 @@ fn check_replicas(what: &str, info: &Value, asked: &Provision) -> Result<()> {
     if wanted == 1 || (cluster["leader"].is_string() && ready >= wanted) {
         return Ok(());
     }
-    // A single server has no replicas to wait for, whatever it lets a configuration say.
-    let kind = if cluster["name"].is_string() { ErrorKind::Unavailable } else { ErrorKind::Broker };
-    Err(Error::new(kind, format!("{what} has {ready} of its {wanted} replicas ready")))
+    Err(Error::new(ErrorKind::Unavailable, format!("{what} has {ready} of its {wanted} replicas ready")))
 }
