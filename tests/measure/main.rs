@@ -52,7 +52,8 @@ async fn sql_latency(servers: &Servers) -> String {
 async fn idle(servers: &Servers) -> String {
     let rig = Rig::running(servers, 1, SQL_BATCH).await;
     rig.flow(5000, posting).await;
-    tokio::time::sleep(Duration::from_secs(3)).await;
+    // Until the spare connections are closed. A session that ends takes its processor time out of the sum.
+    tokio::time::sleep(Duration::from_secs(25)).await;
     let (before, began) = (rig.cpu().await, Instant::now());
     tokio::time::sleep(Duration::from_secs(10)).await;
     let after = rig.cpu().await;
