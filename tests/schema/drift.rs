@@ -23,10 +23,16 @@ async fn postings_from_a_fast_clock_go_out_and_scheduled_ones_keep_their_time() 
     ];
     shop.producer().await.send_many(postings).await.unwrap();
     shop.execute(WRITTEN_AHEAD).await;
+    // The first look meets a row that another transaction has locked.
+    let holder = shop.connect().await;
+    holder.batch_execute("BEGIN; SELECT FROM postack.sent WHERE id = 'keyed' FOR UPDATE").await.unwrap();
 
     let _running = tokio::join!(shop.produce(), bank.consume(apply));
 
-    shop.until_rows("SELECT id FROM postack.outbox WHERE processing = 'OK' ORDER BY id", &["keyed", "plain"]).await;
+    let settled = "SELECT id FROM postack.outbox WHERE processing = 'OK' ORDER BY id";
+    shop.until_rows(settled, &["plain"]).await;
+    drop(holder);
+    shop.until_rows(settled, &["keyed", "plain"]).await;
     assert_eq!(
         shop.rows("SELECT id FROM postack.sent WHERE due_at = not_before ORDER BY id").await,
         ["soon", "tomorrow"]

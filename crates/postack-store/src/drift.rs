@@ -10,17 +10,28 @@ use crate::{
     sql::{Dialect, micros},
 };
 
+/// What a look for times that lie ahead has found.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Drift {
+    /// Rows that are due again.
+    pub freed: usize,
+    /// Rows that another transaction had locked. They need another look.
+    pub skipped: usize,
+}
+
 /// A row whose latest audit entry or claim lies ahead was given its time by a clock that was fast.
 macro_rules! written_ahead {
     ($also:literal, $claimed_ahead:literal, $set:literal) => {
         concat!(
-            "WITH u AS MATERIALIZED (
-                SELECT m.id, m.peer FROM {box} AS m
+            "WITH ahead AS MATERIALIZED (
+                SELECT m.id, m.peer, m.due_at FROM {box} AS m
                 WHERE m.step IN ('TURN', 'PUBLISH', 'AWAIT', 'HANDLE') AND m.due_at > now() + $1 * {micros}", $also, "
                     AND (substring(m.trail, E'\"at\":\"([^\"]*)\"[^\\n]*\\n$')::TIMESTAMPTZ > now() + $1 * {micros}", $claimed_ahead, ")
-                FOR UPDATE SKIP LOCKED
-            ), mended AS (UPDATE {box} AS m SET ", $set, " FROM u WHERE {same} RETURNING 1)
-            SELECT count(*) FROM mended"
+            ), free AS MATERIALIZED (
+                SELECT m.id, m.peer FROM ahead AS u JOIN {box} AS m ON {same} WHERE m.due_at = u.due_at
+                FOR UPDATE OF m SKIP LOCKED
+            ), mended AS (UPDATE {box} AS m SET ", $set, " FROM free AS u WHERE {same} RETURNING 1)
+            SELECT count(*), (SELECT count(*) FROM ahead) - count(*) FROM mended"
         )
     };
 }
@@ -48,16 +59,16 @@ const COUNTER: &str = "
     WHERE CASE WHEN highest > 0 THEN highest > coalesce(pg_sequence_last_value('{schema}.counter'), 0) END";
 
 impl Store {
-    /// Makes the rows due that a clock which was fast by more than `slack` has put off. Returns how many.
-    pub async fn mend_drift(&self, side: Side, slack: Duration) -> Result<usize> {
+    /// Makes the rows due that a clock which was fast by more than `slack` has put off.
+    pub async fn mend_drift(&self, side: Side, slack: Duration) -> Result<Drift> {
         // CockroachDB keeps its own clocks within bounds, and its backups hold the sequence.
         if self.0.words.dialect == Dialect::Cockroach {
-            return Ok(0);
+            return Ok(Drift::default());
         }
         let (to, slack) = ("look for times that lie ahead", micros(slack));
         self.run_slow(side, "look at the sequence", COUNTER, &[]).await?;
         self.run_slow(side, to, LEASES, &[&slack]).await?;
         let rows = self.run_slow(side, to, if side == Side::Outbox { POSTINGS } else { RESULTS }, &[&slack]).await?;
-        Ok(read_first(&rows, |row| row.count())?.unwrap_or(0))
+        Ok(read_first(&rows, |row| Ok(Drift { freed: row.count()?, skipped: row.count()? }))?.unwrap_or_default())
     }
 }

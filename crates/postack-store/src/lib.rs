@@ -24,6 +24,7 @@ mod rows;
 mod sql;
 mod store;
 
+pub use drift::Drift;
 pub use function::{Returns, Signature, SqlType};
 pub use link::{
     EndedByHandler, Listener, RolledBack, Session, Trouble, Tx, connect, is_ambiguous, is_contention, sql_state,

@@ -3,11 +3,12 @@
 use std::time::{Duration, Instant};
 
 use postack_model::{Result, Side, Timestamp};
-use postack_store::Store;
+use postack_store::{Drift, Store};
 
 use crate::runtime::{Next, Task};
 
-/// It looks at the messages when the instance starts, and whenever the database's clock falls behind ours.
+/// It looks at the messages when the instance starts, and whenever the database's clock falls behind ours. It looks
+/// again for as long as it finds some of them locked.
 pub struct Clock {
     store: Store,
     side: Side,
@@ -31,12 +32,14 @@ impl Task for Clock {
 
     async fn run_once(&mut self) -> Result<Next> {
         let (now, read_at) = (self.store.now().await?, Instant::now());
-        if self.last_reading.is_none_or(|(then, at)| now + Self::SLACK < then + at.elapsed())
-            && let freed @ 1.. = self.store.mend_drift(self.side, Self::SLACK).await?
-        {
+        let mut drift = Drift::default();
+        if self.last_reading.is_none_or(|(then, at)| now + Self::SLACK < then + at.elapsed()) {
+            drift = self.store.mend_drift(self.side, Self::SLACK).await?;
+        }
+        if let freed @ 1.. = drift.freed {
             tracing::warn!("the database's clock was set back: {freed} messages no longer wait for it to catch up");
         }
-        self.last_reading = Some((now, read_at));
+        self.last_reading = (drift.skipped == 0).then_some((now, read_at));
         Ok(Next::After(self.interval))
     }
 }
