@@ -2,11 +2,13 @@
 //!
 //! `scripts/measure [NAME...]` runs the named measures, or all. docs/performance.md says what each is.
 
+mod posting_cost;
 mod rig;
 
 use std::time::{Duration, Instant};
 
 use postack::Posting;
+use postack_tests::Party;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::rig::{Rig, SQL_BATCH, Servers, posting};
@@ -14,9 +16,21 @@ use crate::rig::{Rig, SQL_BATCH, Servers, posting};
 #[tokio::main]
 async fn main() {
     let (names, servers) = (std::env::args().skip(1).collect::<Vec<_>>(), Servers::start().await);
-    let all = ["sql-latency", "idle", "instances", "http", "large-payloads", "keys", "million", "snapshot"];
+    let all = [
+        "post",
+        "sql-latency",
+        "idle",
+        "instances",
+        "http",
+        "large-payloads",
+        "keys",
+        "million",
+        "history",
+        "snapshot",
+    ];
     for name in if names.is_empty() { all.to_vec() } else { names.iter().map(String::as_str).collect() } {
         let figures = match name {
+            "post" => posting_cost::measure(&servers).await,
             "sql-latency" => sql_latency(&servers).await,
             "idle" => idle(&servers).await,
             "instances" => instances(&servers).await,
@@ -24,6 +38,7 @@ async fn main() {
             "large-payloads" => large_payloads(&servers).await,
             "keys" => keys(&servers).await,
             "million" => million(&servers).await,
+            "history" => history(&servers).await,
             "snapshot" => snapshot(&servers).await,
             _ => panic!("there is no measure {name}: choose from {all:?}"),
         };
@@ -123,7 +138,7 @@ async fn keys(servers: &Servers) -> String {
 }
 
 async fn million(servers: &Servers) -> String {
-    let (mut small, mut empty, mut full) = (Vec::new(), Vec::new(), Vec::new());
+    let mut small = Vec::new();
     for _ in 0..3 {
         let mut rig = Rig::new(servers).await;
         rig.post(100_000, posting).await;
@@ -135,19 +150,43 @@ async fn million(servers: &Servers) -> String {
     let large = rig.drain(1_000_000, SQL_BATCH).await;
     let (memory, wal, bytes) =
         (rig.memory(), (rig.wal().await - wal) / 1_000_000, rig.bytes().await.map(|bytes| bytes / 1_000_000));
-    for _ in 0..3 {
-        full.push(rig.flow(60_000, posting).await);
-        empty.push(Rig::running(servers, 1, SQL_BATCH).await.flow(60_000, posting).await);
-    }
-    let [small, empty, full] = [small, empty, full].map(median);
+    let small = median(small);
     format!(
-        "backlog of 100,000 {small:.0}/s, of 1,000,000 {large:.0}/s: {:.2}; {memory}; on empty tables {empty:.0}/s, on full ones \
-         {full:.0}/s: {:.2}; bytes per posting: {wal} of WAL, {} in the outbox, {} in the inbox",
+        "backlog of 100,000 {small:.0}/s, of 1,000,000 {large:.0}/s: {:.2}; {memory}; bytes per posting: {wal} of WAL, {} in the \
+         outbox, {} in the inbox",
         large / small,
-        full / empty,
         bytes[0],
         bytes[1],
     )
+}
+
+async fn history(servers: &Servers) -> String {
+    let rig = Rig::running(servers, 1, SQL_BATCH).await;
+    rig.flow(1000, posting).await;
+    rig.bank.until_count("postack.received WHERE step = 'DONE'", 1000).await;
+    tokio::join!(multiply(&rig.shop, "sent", 5000), multiply(&rig.bank, "received", 5000));
+    rig.shop.execute("CHECKPOINT").await;
+    let (mut empty, mut full) = (Vec::new(), Vec::new());
+    for _ in 0..5 {
+        full.push(rig.flow(60_000, posting).await);
+        empty.push(Rig::running(servers, 1, SQL_BATCH).await.flow(60_000, posting).await);
+    }
+    let [empty, full] = [empty, full].map(median);
+    format!("{empty:.0}/s on empty tables, {full:.0}/s with 5,000,000 settled rows a side: {:.2}", full / empty)
+}
+
+/// Copies a table's rows under new ids, and vacuums it as time would have.
+async fn multiply(party: &Party, table: &str, times: usize) {
+    let columns = format!(
+        "SELECT string_agg(column_name, ', ') FROM information_schema.columns WHERE table_name = '{table}' AND column_name <> 'id'"
+    );
+    let columns: String = party.scalar(&columns).await;
+    let copies = format!(
+        "INSERT INTO postack.{table} (id, {columns})
+         SELECT to_char(copy, 'FM00000000') || substr(id, 9), {columns} FROM generate_series(2, {times}) AS copy, postack.{table}"
+    );
+    party.execute(&copies).await;
+    party.execute(&format!("VACUUM ANALYZE postack.{table}")).await;
 }
 
 async fn snapshot(servers: &Servers) -> String {

@@ -17,7 +17,7 @@ pub struct Servers {
 pub struct Rig {
     pub shop: Party,
     pub bank: Party,
-    producer: Producer,
+    pub producer: Producer,
     /// The producers, and the consumers.
     processes: [Vec<Process>; 2],
 }

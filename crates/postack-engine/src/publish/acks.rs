@@ -21,37 +21,62 @@ use crate::{
 /// The acks that are yet to be stored. Clones share them.
 #[derive(Clone)]
 pub struct Acks {
-    /// Each batch with the time from which it should be stored.
+    /// Each batch with the time at which it came.
     batches: Arc<Channel<(Instant, Vec<Acked>)>>,
-    /// The messages whose ack is still worth storing, with their latest lease.
-    wanted: Arc<Mutex<HashMap<MessageKey, Lease>>>,
+    wanted: Arc<Mutex<Wanted>>,
     delay: Duration,
+    longest_delay: Duration,
+}
+
+#[derive(Default)]
+struct Wanted {
+    /// The messages whose ack is still worth storing, with their latest lease.
+    leases: HashMap<MessageKey, Lease>,
+    /// When one of them last moved on.
+    spared_at: Option<Instant>,
 }
 
 impl Acks {
     const MOST: usize = 16_000;
+    const LONGEST_DELAY: Duration = Duration::from_secs(2);
 
-    /// Each ack waits for `delay`, or less if the settings are quick.
+    /// Each ack waits for `delay`. While others keep becoming needless it waits on, since its own turn is likely to come.
     pub fn new(delay: Duration, settings: &Settings) -> Self {
-        let delay = delay.min(settings.lease / 8).min(settings.replay_after / 4);
-        Self { batches: Arc::new(Channel::new(Self::MOST)), wanted: Arc::default(), delay }
+        let longest_delay = Self::LONGEST_DELAY.min(settings.lease / 8).min(settings.replay_after / 4);
+        Self { batches: Arc::new(Channel::new(Self::MOST)), wanted: Arc::default(), delay, longest_delay }
     }
 
     /// Spares the database the ack of a message that has moved on. That saves a row version.
     pub fn forget(&self, key: &MessageKey) {
-        self.wanted.lock().remove(key);
+        let mut wanted = self.wanted.lock();
+        if wanted.leases.remove(key).is_some() {
+            wanted.spared_at = Some(Instant::now());
+        }
     }
 
     pub(super) async fn add(&self, acked: Vec<Acked>) {
         if !acked.is_empty() {
-            self.wanted.lock().extend(acked.iter().map(|acked| (acked.key.clone(), acked.lease)));
+            self.wanted.lock().leases.extend(acked.iter().map(|acked| (acked.key.clone(), acked.lease)));
             let count = acked.len();
-            self.batches.send((Instant::now() + self.delay, acked), count).await;
+            self.batches.send((Instant::now(), acked), count).await;
+        }
+    }
+
+    /// Waits until the oldest batch should be stored.
+    async fn until_due(&self) {
+        let came_at = self.batches.peek(|(came_at, _)| *came_at).await;
+        loop {
+            let quiet_since = self.wanted.lock().spared_at.map_or(came_at, |at| at.max(came_at));
+            let due = (quiet_since + self.delay).min(came_at + self.longest_delay);
+            if due <= Instant::now() || self.batches.weight() >= Self::MOST / 2 {
+                return;
+            }
+            tokio::time::sleep_until(due.into()).await;
         }
     }
 
     fn take(&self, about: usize) -> Vec<Acked> {
-        let (batches, mut wanted) = (self.batches.take(about), self.wanted.lock());
+        let (batches, wanted) = (self.batches.take(about), &mut self.wanted.lock().leases);
         let is_wanted =
             |Acked { key, lease, .. }: &Acked| wanted.get(key) == Some(lease) && wanted.remove(key).is_some();
         batches.into_iter().flat_map(|(_, acked)| acked).filter(is_wanted).collect()
@@ -82,10 +107,7 @@ impl Task for AckWriter {
 
     async fn ready(&mut self) -> Result<()> {
         if self.batch.is_empty() {
-            let due = self.acks.batches.peek(|(due, _)| *due).await;
-            if self.acks.batches.weight() < Acks::MOST * 3 / 4 {
-                tokio::time::sleep_until(due.into()).await;
-            }
+            self.acks.until_due().await;
         }
         Ok(())
     }
