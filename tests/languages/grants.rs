@@ -12,6 +12,7 @@ const WORKING: &[&str] = &[
     "SELECT postack.settle(receipt, true, '1'::JSONB) FROM postack.take()",
     "SELECT postack.settle(receipt, true, 'x'::BYTEA) FROM postack.take()",
     "SELECT postack.fail(receipt, 'x') FROM postack.take()",
+    "SELECT count(*) FROM postack.take(1, '{none}')",
 ];
 const READING: &[&str] = &[
     "SELECT count(audit) FROM postack.outbox",
@@ -22,6 +23,8 @@ const READING: &[&str] = &[
 const WITH_A_RECEIPT: &[&str] = &[
     "SELECT postack.renew('')",
     "SELECT postack.fail('', '')",
+    "SELECT postack.snooze('', '1s')",
+    "SELECT postack.give_up('', '')",
     "SELECT postack.settle('', true, '')",
     "SELECT postack.settle('', true, '1'::JSONB)",
     "SELECT postack.settle('', true, ''::BYTEA)",
@@ -29,6 +32,8 @@ const WITH_A_RECEIPT: &[&str] = &[
 const PRIVATE: &[&str] = &[
     "SELECT postack.record_posting('bank', '', NULL, NULL, NULL, NULL, NULL, NULL)",
     "SELECT postack.record_verdict('', true, '')",
+    "SELECT postack.pick(1, NULL)",
+    "SELECT postack.hand_out('{}')",
     "SELECT nextval('postack.counter')",
     "UPDATE postack.participant SET max_payload = 1",
     "DELETE FROM postack.outbox",

@@ -5,7 +5,7 @@
 
 use std::time::SystemTime;
 
-use postack::Filter;
+use postack::{Filter, Limit, Scope};
 use postack_tests::prelude::*;
 
 const FILL: i64 = 60_000;
@@ -128,4 +128,44 @@ async fn the_workers_functions_read_few_rows_of_a_full_table() {
     fill(&bank, "received", "shop").await;
     let rows: i64 = bank.rows(&format!("{} {read}", round("full"))).await.pop().unwrap().parse().unwrap();
     assert!((20..2000).contains(&rows), "{rows} rows");
+}
+
+/// A lane's first row, and its share of a claim, must each be one probe of the index.
+#[tokio::test]
+async fn a_paused_backlog_is_not_walked_for_the_lanes_beside_it() {
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    for (party, table, step, peer) in [(&shop, "sent", "PUBLISH", "bank"), (&bank, "received", "HANDLE", "shop")] {
+        party.admin().await.pause(&Scope::all().message_type("a")).await.unwrap();
+        freeze_statistics(party).await;
+        let backlog = format!(
+            "INSERT INTO postack.{table} (id, peer, message_type, payload, digest, trail, inception_datum, last_datum, step, due_at)
+             SELECT n, '{peer}', 'a', '', '', '', now(), now(), '{step}', now() - n * INTERVAL '1 second' FROM generate_series(1, {FILL} / 3) AS n"
+        );
+        party.execute(&backlog).await;
+    }
+    {
+        let ((producer, relay), consumer) = tokio::join!(shop.produce(), bank.consume(apply));
+        let count = "SELECT pg_stat_get_xact_blocks_fetched('postack.received_lanes'::REGCLASS)";
+        let read: i64 = {
+            let counts = bank.rows(&format!("{count}; SELECT postack.take(1); {count}")).await;
+            counts[1].parse::<i64>().unwrap() - counts[0].parse::<i64>().unwrap()
+        };
+        assert!((1..20).contains(&read), "{read} pages");
+        Admin::from(&consumer).set_limit(&Scope::all(), Limit::new().at_once(9)).await.unwrap();
+        for round in 0..5 {
+            shop.execute(&format!(
+                "SELECT postack.post('bank', '', name || {round}, name) FROM unnest('{{b,c}}'::TEXT[]) AS name"
+            ))
+            .await;
+            shop.verdict(&producer, &format!("c{round}")).await;
+        }
+        tokio::join!(relay.shutdown(), consumer.shutdown());
+    }
+    for party in [&shop, &bank] {
+        rows_read(party).await;
+        let read = "SELECT sum(idx_tup_read)::BIGINT FROM pg_stat_user_indexes WHERE indexrelname LIKE '%lanes'";
+        let read: i64 = party.scalar(read).await;
+        assert!((1..FILL / 6).contains(&read), "{}: {read} rows", party.name);
+    }
 }

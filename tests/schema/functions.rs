@@ -61,16 +61,17 @@ async fn migrate_closes_the_functions_after_a_restore_without_grants_and_respect
     let forget_grants = "UPDATE pg_proc SET proacl = NULL WHERE pronamespace = 'postack'::REGNAMESPACE";
     let shop = World::new().await.party("shop").await;
     restore_version_1(&shop).await;
-    for _version in [1, 2] {
+    // Version 1 has ten such functions, and version 2 thirteen.
+    for privileged in [10, 13] {
         shop.execute(forget_grants).await;
-        assert_eq!(shop.count(open).await, 10);
+        assert_eq!(shop.count(open).await, privileged);
         shop.run(&["migrate"]).await.ok();
         assert_eq!(shop.count(open).await, 0);
     }
 
     shop.execute("GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA postack TO PUBLIC").await;
     shop.run(&["migrate"]).await.ok();
-    assert_eq!(shop.count(open).await, 10);
+    assert_eq!(shop.count(open).await, 13);
 }
 
 #[tokio::test]

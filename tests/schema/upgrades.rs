@@ -54,12 +54,23 @@ async fn an_upgrade_that_stopped_after_any_statement_resumes() {
     let (script, wanted) = (script.ok(), definitions(&whole).await);
     let statements: Vec<_> = script.split_inclusive(";\n\n").collect();
     assert!(statements.len() > 15);
-    for done in 1..statements.len() {
+    for done in (1..statements.len()).filter(|done| !statements[done - 1].starts_with("SET ")) {
         shop.execute("DROP SCHEMA IF EXISTS postack CASCADE; DROP TABLE IF EXISTS effects").await;
         restore_version_1(&shop).await;
         psql(&shop, &[], &statements[..done].concat()).await.ok();
         shop.admin().await;
         assert_eq!(definitions(&shop).await, wanted, "after {}", statements[done - 1]);
+    }
+}
+
+#[tokio::test]
+async fn a_printed_upgrade_that_went_on_after_an_error_does_not_count_as_done() {
+    let shop = World::new().await.party("shop").await;
+    restore_version_1(&shop).await;
+    let script = shop.run(&["migrate", "--print", "--from", "1"]).await.ok();
+    for (step, failing) in [("EXISTS held_copy BIGINT", "EXISTS"), ("CONCURRENTLY sent_lanes ON", "")] {
+        let ran = psql(&shop, &["-v", "ON_ERROR_STOP=0"], &script.replace(step, failing)).await;
+        assert_eq!(shop.rows("SELECT version FROM postack.migration").await, ["1"], "{ran:?}");
     }
 }
 

@@ -28,6 +28,7 @@ pub struct Reader {
     pull: Option<Pull>,
     pulls: u64,
     typical_size: usize,
+    is_drained: bool,
     allowed: Allowed,
 }
 
@@ -66,7 +67,12 @@ impl Reader {
     /// A reader of what comes to us as `kind`.
     pub fn new(broker: Broker, kind: Kind) -> Self {
         let typical_size = Self::BATCH_BYTES / 2;
-        Self { broker, kind, inbox: None, pull: None, pulls: 0, typical_size, allowed: Self::WANTED }
+        Self { broker, kind, inbox: None, pull: None, pulls: 0, typical_size, is_drained: true, allowed: Self::WANTED }
+    }
+
+    /// Whether the durable had nothing more to deliver when it sent the last message.
+    pub fn is_drained(&self) -> bool {
+        self.is_drained
     }
 
     /// Waits for a message, and returns it with those that have come by then. Empty if none came for a second or two.
@@ -117,6 +123,7 @@ impl Reader {
             next = if bytes < Self::BATCH_BYTES { messages.next().now_or_never().flatten() } else { None };
         }
         self.typical_size = bytes.checked_div(batch.len()).unwrap_or(self.typical_size).max(1);
+        self.is_drained = batch.last().is_none_or(Delivered::was_last);
         Ok(batch)
     }
 
@@ -177,6 +184,14 @@ impl Reader {
         let outcome = timeout(self.broker.patience, send).await.ok().flatten();
         outcome.ok_or_else(|| Error::new(ErrorKind::Unavailable, "cannot pull: the link to the broker is stuck"))?;
         Ok(*self.pull.insert(Pull { sent, given_up_at: sent + 2 * Self::EXPIRY, owed }))
+    }
+}
+
+impl Delivered {
+    /// The ack's subject tells how many were left to deliver. It has a short form of nine tokens, and a long one.
+    fn was_last(&self) -> bool {
+        let tokens: Vec<_> = self.ack_to.split('.').collect();
+        tokens.get(if tokens.len() == 9 { 8 } else { 10 }).is_some_and(|left| left.split('@').next() == Some("0"))
     }
 }
 

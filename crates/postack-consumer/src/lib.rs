@@ -62,10 +62,11 @@ impl Consumer {
                 "the consumer has no handler: give it one, or start it for workers",
             ));
         }
-        let (connected, mut routes) = (Connected::new(self.config).await?, Routes::default());
-        let (queue, patience) = (connected.store.queue(Side::Inbox), connected.settings.start_timeout);
+        let longest = Routes::longest_timeout(self.handlers.iter().map(|(_, handling)| handling));
+        let connected = Connected::for_handlers(self.config, longest).await?;
+        let (queue, mut routes) = (connected.store.queue(Side::Inbox), Routes::default());
         for (message_type, handling) in self.handlers {
-            routes.add(message_type, handling, &queue, patience).await?;
+            routes.add(message_type, handling, &queue, &connected.settings).await?;
         }
         start::start(&connected, routes).await
     }

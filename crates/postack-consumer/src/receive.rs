@@ -23,14 +23,24 @@ pub(crate) struct Inbox {
     pub(crate) jobs_due: Wake,
     pub(crate) lease: Duration,
     pub(crate) duplicates: Duplicates,
+    /// How long it has waited for room since the durable was last empty.
+    pub(crate) waited: Duration,
 }
 
 impl Inlet for Inbox {
     const READS: Kind = Kind::Posting;
 
-    /// What we do not pull stays in the broker, for an instance that has room.
-    async fn has_room(&mut self) {
-        self.jobs.until_room_for_arrivals().await;
+    /// What we do not pull stays in the broker, for an instance that has room. But nothing can pass anything there, so a
+    /// backlog that lasts is moved to the inbox.
+    async fn has_room(&mut self, is_drained: bool) {
+        if is_drained && self.jobs.room_for_arrivals() > 0 {
+            self.waited = Duration::ZERO;
+        }
+        if let Some(left) = Self::PATIENCE.checked_sub(self.waited) {
+            let began = Instant::now();
+            let _ = tokio::time::timeout(left, self.jobs.until_room_for_arrivals()).await;
+            self.waited += began.elapsed();
+        }
     }
 
     async fn store(&mut self, postings: Vec<Envelope>) -> Result<Vec<NewIssue>> {
@@ -43,21 +53,28 @@ impl Inlet for Inbox {
 }
 
 impl Inbox {
+    const PATIENCE: Duration = Duration::from_millis(400);
+
     /// Records distinct postings, and returns those that the inbox held already.
     ///
     /// As many as the job queue has room for are recorded under our lease and go straight there, which saves their claim.
+    /// That is not for those under a pause or a limit.
     async fn record(&self, postings: Vec<Envelope>) -> Result<Vec<Envelope>> {
         if postings.is_empty() {
             return Ok(postings);
         }
-        let (lease, began, room) = (Lease::generate(), Instant::now(), self.jobs.room_for_arrivals());
-        let mut batch: Vec<_> =
-            postings.iter().enumerate().map(|(at, posting)| (posting, (at < room).then_some(lease))).collect();
-        batch.sort_by(|(a, _), (b, _)| (&a.id, &a.producer).cmp(&(&b.id, &b.producer)));
+        let rules = [Some(self.store.rules(Side::Inbox).await?), self.jobs.rules()];
+        let (lease, began, mut room) = (Lease::generate(), Instant::now(), 0..self.jobs.room_for_arrivals());
+        let is_free =
+            |it: &Envelope| !rules.iter().flatten().any(|rules| rules.cover(&it.producer, it.message_type.as_deref()));
+        let leases: Vec<_> =
+            postings.iter().map(|it| (is_free(it) && room.next().is_some()).then_some(lease)).collect();
+        let batch: Vec<_> = postings.iter().zip(leases.iter().copied()).collect();
         let recorded = match self.store.receive(&batch, self.lease).await {
             Ok(recorded) => recorded,
             Err(error) => {
-                self.completions.release_unsure(postings.iter().take(room).map(key).collect(), lease).await;
+                let ours = batch.iter().filter_map(|(posting, lease)| lease.map(|_| key(posting)));
+                self.completions.release_unsure(ours.collect(), lease).await;
                 return Err(error);
             }
         };
@@ -68,7 +85,7 @@ impl Inbox {
         for (at, posting) in postings.into_iter().enumerate() {
             if !new.contains(&key(&posting)) {
                 duplicates.push(posting);
-            } else if at < room {
+            } else if leases[at].is_some() {
                 let tries = Tries { deadline: posting.expires_at, ..Tries::default() };
                 ours.push(Claimed {
                     key: key(&posting),
@@ -76,7 +93,7 @@ impl Inbox {
                     verdict: None,
                     tries,
                     retry_count: 0,
-                    was_due: now,
+                    was_due: now + Duration::from_micros(at as u64),
                     now,
                 });
             }

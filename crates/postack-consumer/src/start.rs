@@ -47,7 +47,7 @@ pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Insta
 
     // Postings are handled, or expire.
     let leases = Leases::new(lease);
-    let jobs = JobQueue::new(routes, &leases, settings);
+    let jobs = JobQueue::new(routes, &leases, &jobs_due, settings);
     let completions = Completions::new(&queue, &jobs_due, &dead_letters, counts, settings.policy());
     let results = ResultOutlet { handover, store: store.clone(), broker: broker.clone(), counts: counts.clone() };
     if has_handlers {
@@ -67,7 +67,7 @@ pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Insta
 
     // Postings come in.
     let duplicates = Duplicates { store: store.clone(), publisher, jobs_due: jobs_due.clone() };
-    let inbox = Inbox { store: store.clone(), jobs, completions, jobs_due, lease, duplicates };
+    let inbox = Inbox { store: store.clone(), jobs, completions, jobs_due, lease, duplicates, waited: Duration::ZERO };
     tasks.run(Stage::Intake, Intake::new(&broker, &broker_state, inbox, store, counts));
 
     // Chores.

@@ -8,6 +8,9 @@ use postack_store::StoreOptions;
 
 use crate::Nats;
 
+/// No setting is longer.
+pub(crate) const YEAR: Duration = Duration::from_secs(365 * 86_400);
+
 /// Who a participant is, where its servers are, and how its instances work.
 #[derive(Clone)]
 #[must_use]
@@ -185,7 +188,6 @@ impl Config {
 
     /// Checks every setting, and parts those for the database from those for an instance.
     pub(crate) fn checked(self) -> Result<(StoreOptions, Settings)> {
-        const YEAR: Duration = Duration::from_secs(365 * 86_400);
         let settings = self.settings;
         let refuse =
             |name: &str, range: &str| Err(Error::new(ErrorKind::Invalid, format!("{name} must be from {range}")));

@@ -9,7 +9,7 @@ use postack_broker::Broker;
 use postack_model::{ErrorKind, Result};
 use postack_store::Store;
 
-use crate::{Config, Outbox, Settings};
+use crate::{Config, Outbox, Settings, config::YEAR};
 
 /// What an instance is wired from. No task is given this, only the parts that it uses.
 #[derive(Clone)]
@@ -25,7 +25,13 @@ pub struct Connected {
 impl Connected {
     /// Connects, waiting for a database that is not up yet.
     pub async fn new(config: Config) -> Result<Self> {
-        let (options, settings) = config.checked()?;
+        Self::for_handlers(config, Duration::ZERO).await
+    }
+
+    /// The same, for handlers that may run for `longest` although `config` allows less.
+    pub async fn for_handlers(config: Config, longest: Duration) -> Result<Self> {
+        let (mut options, settings) = config.checked()?;
+        options.handler_timeout = options.handler_timeout.max(longest.min(YEAR));
         let store = patiently(settings.start_timeout, || Store::connect(options.clone())).await?;
         Ok(Self { outbox: Outbox::new(store.clone()), store, settings: Arc::new(settings) })
     }

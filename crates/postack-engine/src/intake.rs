@@ -20,8 +20,8 @@ pub trait Inlet: Send + 'static {
     /// same envelopes again.
     fn store(&mut self, envelopes: Vec<Envelope>) -> impl Future<Output = Result<Vec<NewIssue>>> + Send;
 
-    /// Waits until it is a good time for more.
-    fn has_room(&mut self) -> impl Future<Output = ()> + Send {
+    /// Waits until it is a good time for more. `is_drained` says whether the last pull left the durable empty.
+    fn has_room(&mut self, _is_drained: bool) -> impl Future<Output = ()> + Send {
         async {}
     }
 }
@@ -50,7 +50,7 @@ impl<I: Inlet> Task for Intake<I> {
 
     async fn ready(&mut self) -> Result<()> {
         if self.unstored.is_empty() {
-            self.inlet.has_room().await;
+            self.inlet.has_room(self.reader.is_drained()).await;
             self.broker_state.until_ready().await;
             self.unstored = self.reader.next().await.inspect_err(|_| self.broker_state.recheck.now())?;
         }

@@ -103,7 +103,7 @@ impl Producer {
     /// `Admin::retire_result_handler`.
     pub async fn start_with(&self, on_result: impl Into<Handling<()>>) -> Result<Instance> {
         let (Connected { store, settings, .. }, mut routes) = (&self.connected, Routes::default());
-        routes.add(None, on_result.into(), &store.queue(Side::Outbox), settings.start_timeout).await?;
+        routes.add(None, on_result.into(), &store.queue(Side::Outbox), settings).await?;
         patiently(settings.start_timeout, || store.handles_results(Some(true))).await?;
         start::start(&self.connected, routes, &self.sender, &self.waiters).await
     }

@@ -47,7 +47,11 @@ impl Sender {
     pub(crate) async fn send(&self, postings: Vec<Posting>) -> Result<Vec<Receipt>> {
         let postings = self.outbox.seal(postings)?;
         let ids: Vec<_> = postings.iter().map(|posting| posting.id.clone()).collect();
-        let shortcut = self.shortcut.lock().upgrade().filter(|shortcut| shortcut.suits(&postings));
+        let mut shortcut = self.shortcut.lock().upgrade().filter(|shortcut| shortcut.suits(&postings));
+        if shortcut.is_some() {
+            let rules = self.store.rules(Side::Outbox).await?;
+            shortcut.take_if(|_| postings.iter().any(|it| rules.cover(&it.consumer, it.message_type.as_deref())));
+        }
         match shortcut {
             _ if postings.is_empty() => {}
             // Dropped between the two steps, this would leave the postings under a lease that nobody acts on.
@@ -84,7 +88,7 @@ impl Shortcut {
     /// Whether the postings are due, and would go out at once without overtaking older ones.
     fn suits(&self, postings: &[Envelope]) -> bool {
         let are_due = postings.iter().all(|posting| posting.key.is_none() && posting.not_before.is_none());
-        let is_clear = self.is_open() && self.broker_state.is_ready() && self.handover.is_clear();
+        let is_clear = self.is_open() && self.broker_state.is_ready() && self.handover.is_clear_for(postings);
         are_due && postings.len() <= self.claim_size && is_clear
     }
 

@@ -12,9 +12,12 @@ use postack_engine::{
 };
 use postack_model::{
     Kind, Participant, Result, Timestamp,
-    decide::{Occasion, Watermark, should_replay},
+    decide::{HELD_PERIODS, Occasion, Watermark, should_replay},
 };
-use postack_store::{Store, replay::Awaiting};
+use postack_store::{
+    Store,
+    replay::{Awaiting, Wait},
+};
 
 pub(crate) struct Replay {
     store: Store,
@@ -102,13 +105,17 @@ impl Replay {
             self.losses.report(loss);
         }
         for sweep in self.sweeps.iter().filter(|sweep| !sweep.done.contains(peer)) {
-            self.sweep(peer, sweep.occasion, left_for_sweeps).await?;
+            self.sweep(Wait::Unanswered(peer), sweep.occasion, left_for_sweeps).await?;
+            if matches!(sweep.occasion, Occasion::Loss(_)) {
+                self.sweep(Wait::Held(peer), sweep.occasion, left_for_sweeps).await?;
+            }
         }
         for sweep in &mut self.sweeps {
             sweep.done.insert(peer.clone());
         }
         let left = self.a_while_ago(peer, left);
-        self.replay_overdue(peer, state.now, left).await
+        self.replay_overdue(Wait::Unanswered(peer), state.now, left).await?;
+        self.replay_held(peer, state.now).await
     }
 
     /// The sweep misses postings whose ack is not stored yet. Storing it replays those.
@@ -122,10 +129,10 @@ impl Replay {
         Ok(())
     }
 
-    async fn sweep(&self, peer: &Participant, occasion: Occasion, left: Watermark) -> Result<()> {
+    async fn sweep(&self, wait: Wait<'_>, occasion: Occasion, left: Watermark) -> Result<()> {
         let mut after = Timestamp::MIN;
         loop {
-            let page = self.store.awaiting(peer, after, Timestamp::MAX, self.claim_size).await?;
+            let page = self.store.awaiting(wait, after, Timestamp::MAX, self.claim_size).await?;
             let Some(last) = page.last() else { return Ok(()) };
             self.replay(&page, occasion, left).await?;
             after = last.due_at;
@@ -134,15 +141,15 @@ impl Replay {
 
     /// Postings leave the broker in about the order in which they become overdue. So the walk ends at the first page
     /// that is all still waiting, and a backlog of any size costs one page.
-    async fn replay_overdue(&self, peer: &Participant, now: Timestamp, left: Watermark) -> Result<()> {
+    async fn replay_overdue(&self, wait: Wait<'_>, now: Timestamp, left: Watermark) -> Result<()> {
         let (store, mut after, mut probed) = (&self.store, Timestamp::MIN, false);
         loop {
-            let page = store.awaiting(peer, after, now, self.claim_size).await?;
+            let page = store.awaiting(wait, after, now, self.claim_size).await?;
             let Some(last) = page.last() else { return Ok(()) };
             let waiting = page.iter().find(|row| !should_replay(Occasion::Overdue, row.copy, left));
             if let Some(oldest) = waiting
                 && !std::mem::replace(&mut probed, true)
-                && store.take_probe(peer, self.replay_after).await?
+                && store.take_probe(wait, self.replay_after).await?
             {
                 self.replay(std::slice::from_ref(oldest), Occasion::Probe, left).await?;
             }
@@ -153,14 +160,34 @@ impl Replay {
         }
     }
 
+    /// The consumer has these, and will answer. But a result can be lost unseen, so one a period is asked about. If that
+    /// brings a verdict, `results.rs` asks about more. In the end all are, in case a lost one hides among many.
+    async fn replay_held(&self, peer: &Participant, now: Timestamp) -> Result<()> {
+        let (store, held) = (&self.store, Wait::Held(peer));
+        let Some(oldest) = store.awaiting(held, Timestamp::MIN, now, 1).await?.into_iter().next() else {
+            return Ok(());
+        };
+        let long_ago = now - self.replay_after * HELD_PERIODS;
+        if oldest.due_at <= long_ago {
+            self.note_replays(store.replay_held(peer, long_ago, self.claim_size, Occasion::Overdue).await?);
+        } else if store.take_probe(held, self.replay_after).await? {
+            self.note_replays(store.replay_held(peer, now, 1, Occasion::Probe).await?);
+        }
+        Ok(())
+    }
+
     async fn replay(&self, rows: &[Awaiting], occasion: Occasion, left: Watermark) -> Result<usize> {
         let due = rows.iter().filter(|row| should_replay(occasion, row.copy, left));
         let count = self.store.replay(due.collect(), occasion).await?;
+        self.note_replays(count);
+        Ok(count)
+    }
+
+    fn note_replays(&self, count: usize) {
         if count > 0 {
             self.counts.add(Counter::Replays, count);
             self.postings_due.now();
         }
-        Ok(count)
     }
 
     /// The watermark as it stood half a period ago. When a backlog drains, its postings are long overdue as they leave

@@ -7,8 +7,8 @@ use std::{
 
 use postack_engine::{Counter, Counts, Inlet, Outbox, publish::Acks, runtime::Wake};
 use postack_model::{
-    Envelope, IssueKind, Kind, MessageId, NewIssue, Processing, Result, Side, Trail,
-    decide::{self, OnResult},
+    Envelope, IssueKind, Kind, MessageId, NewIssue, Processing, Result, Side, Timestamp, Trail,
+    decide::{self, Occasion, OnResult},
 };
 use postack_store::{
     MessageKey, Store,
@@ -121,7 +121,7 @@ impl Results {
         settled: bool,
     ) -> Result<Vec<&'a Envelope>> {
         let mut changed: HashMap<MessageId, Changed> = changed.into_iter().map(|row| (row.id.clone(), row)).collect();
-        let (mut unchanged, mut passed) = (Vec::new(), HashMap::new());
+        let (mut unchanged, mut passed, mut missed) = (Vec::new(), HashMap::new(), HashMap::new());
         for &result in results {
             let Some(row) = changed.remove(&result.id) else {
                 unchanged.push(result);
@@ -136,6 +136,9 @@ impl Results {
             if row.passed_turn {
                 self.outbox.keys_changed.now();
             }
+            if row.was_missed {
+                *missed.entry(row.peer.clone()).or_default() += 1;
+            }
             if let Some(made_at) = row.answered_replay {
                 passed.entry(row.peer).and_modify(|latest| *latest = made_at.max(*latest)).or_insert(made_at);
             }
@@ -145,6 +148,12 @@ impl Results {
         }
         for (peer, made_at) in passed {
             self.store.note_passed(&peer, made_at).await?;
+        }
+        // Results are seldom lost alone. Two probes for each that has found one soon find all, and die out when none does.
+        for (peer, count) in missed {
+            self.note_replays(
+                self.store.replay_held(&peer, Timestamp::MAX, usize::saturating_mul(count, 2), Occasion::Probe).await?,
+            );
         }
         Ok(unchanged)
     }

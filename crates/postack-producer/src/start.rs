@@ -71,7 +71,7 @@ pub(crate) async fn start(
     // The result handler runs once per verdict.
     let leases = Leases::new(lease);
     if !routes.is_empty() {
-        let jobs = JobQueue::new(routes, &leases, settings);
+        let jobs = JobQueue::new(routes, &leases, &jobs_due, settings);
         let completions = Completions::new(&queue, &jobs_due, &dead_letters, counts, settings.policy());
         tasks.run(Stage::Intake, Fetcher::new(&queue, &jobs, &jobs_due, settings));
         for worker in Worker::all((&jobs, &completions, &()), &queue, outbox, &tasks, settings) {

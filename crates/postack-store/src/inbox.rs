@@ -39,11 +39,12 @@ static RECEIVE: Statement = Statement {
           )
           SELECT u.id, u.peer, u.payload, u.digest, u.message_type, u.metadata, u.order_key, u.not_before, u.expires_at,
               u.expires_at, u.replays, coalesce(u.inception_datum, now()), coalesce(u.last_datum, u.inception_datum, now()),
-              u.peer_trail, u.lease, CASE WHEN u.lease IS NULL THEN now() ELSE (SELECT now() + $15 * {micros}) END,
+              u.peer_trail, u.lease,
+              CASE WHEN u.lease IS NULL THEN now() + u.place * {micros} ELSE (SELECT now() + $16 * {micros}) END,
               'HANDLE', (SELECT {schema}.entry(now(), '{me}', 'received', NULL))
-          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) AS u (
+          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15) AS u (
               id, peer, payload, digest, message_type, metadata, order_key, not_before, expires_at, replays,
-              inception_datum, last_datum, peer_trail, lease
+              inception_datum, last_datum, peer_trail, lease, place
           )
           WHERE (SELECT m.id FROM {box} AS m WHERE {same}) IS NULL
           ON CONFLICT (id, peer) DO NOTHING RETURNING id, peer, now()",
@@ -88,13 +89,16 @@ static REOPEN: Statement = Statement {
 };
 
 impl Store {
-    /// Records the postings that are new, each already under its lease if it has one. They must be distinct and in
-    /// key order. Returns the new ones' keys in that order, and the database's time.
+    /// Records the postings that are new, each already under its lease if it has one. They must be distinct. They become
+    /// due a microsecond apart, so that they are handled in this order. Returns the new ones' keys, and the database's time.
     pub async fn receive(
         &self,
-        batch: &[(&Envelope, Option<Lease>)],
+        arrivals: &[(&Envelope, Option<Lease>)],
         term: Duration,
     ) -> Result<Vec<(MessageKey, Timestamp)>> {
+        let mut places: Vec<_> = (0..arrivals.len()).collect();
+        places.sort_by_key(|&place| (&arrivals[place].0.id, &arrivals[place].0.producer));
+        let batch = &column(&places, |&place| arrivals[place]);
         let time = |pick: fn(&Envelope) -> Option<Timestamp>| {
             column(batch, |(posting, _)| pick(posting).map(SystemTime::from))
         };
@@ -113,6 +117,7 @@ impl Store {
             &time(|posting| posting.last_datum),
             &column(batch, |(posting, _)| posting.audit.as_str()),
             &column(batch, |(_, lease)| lease.map(|lease| lease.0)),
+            &column(&places, |&place| big(place)),
             &micros(term),
         ];
         read_all(&self.run(Side::Inbox, &RECEIVE, params).await?, |row| Ok((row.key()?, row.time()?)))

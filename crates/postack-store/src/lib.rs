@@ -21,14 +21,15 @@ mod migrate;
 mod participant;
 mod record;
 mod rows;
+mod rules;
 mod sql;
 mod store;
 
 pub use drift::Drift;
 pub use function::{Returns, Signature, SqlType};
 pub use link::{
-    EndedByHandler, Listener, RolledBack, Session, Trouble, Tx, connect, is_ambiguous, is_contention, sql_state,
-    step_aside,
+    EndedByHandler, Listener, RolledBack, Session, Trouble, Tx, connect, give_up_behind, is_ambiguous, is_contention,
+    snooze_behind, sql_state, step_aside,
 };
 pub use migrate::{SCHEMA_VERSION, migration_script};
 pub use participant::WorkerTerms;

@@ -27,6 +27,24 @@ pub struct Awaiting {
     pub due_at: Timestamp,
 }
 
+/// Where one consumer's postings await their results.
+#[derive(Clone, Copy, Debug)]
+pub enum Wait<'a> {
+    /// It has not said that it has their latest copy.
+    Unanswered(&'a Participant),
+    /// It has said so: they wait in its inbox.
+    Held(&'a Participant),
+}
+
+impl Wait<'_> {
+    fn lane(self) -> String {
+        match self {
+            Self::Unanswered(peer) => peer.to_string(),
+            Self::Held(peer) => format!("{peer}/held"),
+        }
+    }
+}
+
 /// What the database knows about replaying to one consumer.
 #[derive(Debug)]
 pub struct ReplayState {
@@ -70,6 +88,12 @@ static REPLAY_LOST: Statement = replay!(
     "FROM unnest($2) AS u (id), {schema}.participant AS p WHERE p.one AND m.claimed_at < p.lost_at AND p.lost_at <= now()"
 );
 
+static PROBE_HELD: Statement = replay!(
+    "FROM (
+        SELECT id FROM {box} WHERE step = 'AWAIT' AND lane = $2 AND due_at <= $3 ORDER BY due_at LIMIT $4
+    ) AS u WHERE m.lane || '' = $2"
+);
+
 static STATE: Statement = Statement {
     to: "read the probes",
     sql: "SELECT now(), (SELECT passed_at FROM {schema}.probes WHERE peer = $1 AND passed_at <= now())",
@@ -101,18 +125,18 @@ static LOSS: Statement = Statement {
 impl Store {
     /// The consumers that owe results.
     pub async fn awaited_peers(&self) -> Result<Vec<Participant>> {
-        self.lanes(Side::Outbox, "AWAIT").await
+        self.peers_at(Side::Outbox, "AWAIT").await
     }
 
-    /// About `rows` of the postings to `peer` that become overdue after `after` and up to `until`, soonest first.
+    /// About `rows` of the postings in `wait` that become overdue after `after` and up to `until`, soonest first.
     pub async fn awaiting(
         &self,
-        peer: &Participant,
+        wait: Wait<'_>,
         after: Timestamp,
         until: Timestamp,
         rows: usize,
     ) -> Result<Vec<Awaiting>> {
-        let params: Params = &[&peer.as_str(), &SystemTime::from(after), &SystemTime::from(until), &big(rows - 1)];
+        let params: Params = &[&wait.lane(), &SystemTime::from(after), &SystemTime::from(until), &big(rows - 1)];
         read_all(&self.run(Side::Outbox, &AWAITING, params).await?, |row| {
             let (id, replays) = (row.parse()?, row.count()?);
             let copy = LastCopy { position: row.count()?, claimed_at: row.time()?, is_replay: replays > 0 };
@@ -128,6 +152,19 @@ impl Store {
         batch.sort_by(|a, b| a.id.cmp(&b.id));
         let (ids, replays) = (column(&batch, |row| row.id.as_str()), column(&batch, |row| big(row.replays)));
         Ok(self.run(Side::Outbox, &REPLAY, &[&occasion.why(), &ids, &replays]).await?.len())
+    }
+
+    /// Replays up to `rows` of the postings that `peer` holds and that were overdue by `until`, the longest overdue first.
+    /// Returns how many.
+    pub async fn replay_held(
+        &self,
+        peer: &Participant,
+        until: Timestamp,
+        rows: usize,
+        occasion: Occasion,
+    ) -> Result<usize> {
+        let params: Params = &[&occasion.why(), &Wait::Held(peer).lane(), &SystemTime::from(until), &big(rows)];
+        Ok(self.run(Side::Outbox, &PROBE_HELD, params).await?.len())
     }
 
     /// Replays those of the postings that were claimed before the broker's latest loss, and returns how many.
@@ -149,9 +186,9 @@ impl Store {
         Ok(self.replay_state(self.me()).await?.now)
     }
 
-    /// Whether it falls to the caller to send this period's probe to `peer`.
-    pub async fn take_probe(&self, peer: &Participant, period: Duration) -> Result<bool> {
-        Ok(!self.run(Side::Outbox, &TAKE_PROBE, &[&peer.as_str(), &micros(period)]).await?.is_empty())
+    /// Whether it falls to the caller to send this period's probe for `wait`.
+    pub async fn take_probe(&self, wait: Wait<'_>, period: Duration) -> Result<bool> {
+        Ok(!self.run(Side::Outbox, &TAKE_PROBE, &[&wait.lane(), &micros(period)]).await?.is_empty())
     }
 
     /// Notes that `peer` has answered a replay that was made at `made_at`.

@@ -48,6 +48,8 @@ pub struct Changed {
     pub answered_replay: Option<Timestamp>,
     /// Whether its key is now free for the next posting.
     pub passed_turn: bool,
+    /// Whether the consumer was thought to hold it, and the verdict came only when we asked again.
+    pub was_missed: bool,
 }
 
 static LOAD: Statement = Statement {
@@ -77,7 +79,7 @@ macro_rules! settle {
                 RETURNING m.id, m.peer, m.inception_datum, now(),
                     CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) AND m.commanded_replay IS NULL
                         THEN m.last_datum END,
-                    m.turn IS NOT NULL"
+                    m.turn IS NOT NULL, coalesce(m.held_copy < m.replays AND m.replays = u.replays, false)"
             ),
         }
     };
@@ -95,12 +97,16 @@ static SETTLE_AND_REPLAY: Statement = settle!(
     "NOT {answers_command}"
 );
 
+/// `PENDING` for the latest copy says that the posting waits in the consumer's inbox. It can come before the ack is stored.
 static NOTE: Statement = Statement {
     to: "store the consumer's audit entries",
-    sql: "UPDATE {box} AS m SET peer_trail = u.merged
-          FROM unnest($1, $2, $3, $4, $5) AS u (id, peer, replays, seen, merged) WHERE {same} AND m.peer_trail = u.seen
+    sql: "UPDATE {box} AS m SET peer_trail = u.merged,
+              held_copy = CASE WHEN {holds_latest} THEN m.replays ELSE m.held_copy END,
+              lane = CASE WHEN {holds_latest} AND m.step = 'AWAIT' THEN {held_lane} ELSE m.lane END
+          FROM unnest($1, $2, $3, $4, $5, $6) AS u (id, peer, replays, seen, merged, processing)
+          WHERE {same} AND m.peer_trail = u.seen
           RETURNING m.id, m.peer, m.inception_datum, now(),
-              CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, false",
+              CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, false, false",
 };
 
 /// A settled posting that was replayed on command has been answered. An answer can come before the ack is stored.
@@ -112,7 +118,7 @@ static CONFIRM: Statement = Statement {
               {step} = 'AWAIT'
               OR {step} = 'PUBLISH' AND coalesce(u.replays >= coalesce(m.commanded_replay, m.replays), m.lease IS NOT NULL)
           )
-          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, m.turn IS NOT NULL",
+          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, m.turn IS NOT NULL, false",
 };
 
 /// A consumer that was still handling an earlier copy has answered the commanded one with `PENDING`, and its verdict
@@ -123,7 +129,7 @@ static ASK_ONCE_MORE: Statement = Statement {
           FROM unnest($1, $2, $3) AS u (id, peer, replays)
           WHERE {same} AND m.processing <> 'PENDING' AND m.replays = m.commanded_replay AND u.replays < m.replays
               AND ({step} = 'AWAIT' OR {step} = 'PUBLISH' AND m.lease IS NOT NULL)
-          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, false",
+          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, false, false",
 };
 
 /// Answers are read only for as many rows as fit the budget. The rest are found again at the next look.
@@ -167,9 +173,9 @@ impl Store {
         self.change(&SETTLE_AND_REPLAY, 10, changes).await
     }
 
-    /// Stores the results' audit entries, and nothing else.
+    /// Stores the results' audit entries, and that the consumer holds a posting which it calls pending.
     pub async fn note_results(&self, changes: Vec<Change<'_>>) -> Result<Vec<Changed>> {
-        self.change(&NOTE, 5, changes).await
+        self.change(&NOTE, 6, changes).await
     }
 
     /// Stops waiting for answers to postings that were settled before they were replayed.
@@ -213,6 +219,7 @@ impl Store {
                 now: row.time()?,
                 answered_replay: row.maybe_time()?,
                 passed_turn: row.get()?,
+                was_missed: row.get()?,
             })
         })
     }

@@ -168,6 +168,13 @@ const PHRASES: &[(&str, &str)] = &[
     // The row's step, in a form that no index serves. A statement that names its rows by id must reach them by the
     // primary key. Given a plain `m.step = …` and a queue that was empty when it was planned, it would walk the queue.
     ("{step}", "m.step || ''"),
+    // The index of lanes holds the rows whose `lane` column is empty. That is spelt in a way of its own, so that a
+    // statement is served either by that index or by the index of queues, whatever the statistics say.
+    ("{in_lanes}", "octet_length(m.lane) = 0"),
+    ("{lane_of}", "(m.peer || ' ' || coalesce(m.message_type, ''))"),
+    // The lane of a posting that awaits its result. It is one apart once the consumer says that it holds the last copy.
+    ("{held_lane}", "m.peer || '/held'"),
+    ("{holds_latest}", "u.processing = 'PENDING' AND m.processing = 'PENDING' AND u.replays = m.replays"),
     ("{same}", "{same_id} AND m.peer = u.peer"),
     ("{micros}", "INTERVAL '1 microsecond'"),
 ];

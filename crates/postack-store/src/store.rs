@@ -14,6 +14,7 @@ use crate::{
     Tx,
     link::{Address, Budget, Pool, Purpose, Settings, is_ambiguous, step_aside},
     migrate,
+    rules::RulesCache,
     sql::{Dialect, Params, Vocabulary},
 };
 
@@ -56,6 +57,7 @@ pub(crate) struct Inner {
     pub(crate) tag: String,
     pub(crate) max_payload: AtomicUsize,
     pub(crate) handler_timeout: Duration,
+    pub(crate) rules: RulesCache,
     fsync: bool,
     expanded: RwLock<HashMap<(usize, Side), Arc<str>>>,
 }
@@ -128,6 +130,7 @@ impl Store {
             slow,
             tag: server.tag.clone(),
             handler_timeout: options.handler_timeout,
+            rules: RulesCache::default(),
             fsync: server.fsync,
             max_payload: limits::DEFAULT_PAYLOAD.into(),
             expanded: RwLock::default(),

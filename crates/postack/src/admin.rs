@@ -9,8 +9,8 @@ use postack_engine::{
 use postack_store::MessageKey;
 
 use crate::{
-    Action, Activity, Config, Error, ErrorKind, Filter, Instance, Issue, IssueFilter, Overview, Participant, Producer,
-    Record, Result, Summary,
+    Action, Activity, Config, Error, ErrorKind, Filter, Instance, Issue, IssueFilter, Limit, Limited, Overview,
+    Participant, Paused, Producer, Record, Result, Scope, Summary,
 };
 
 /// Sees and mends one participant's messages, on both sides. It needs only the database.
@@ -34,6 +34,9 @@ impl Admin {
     /// The most that one call lists.
     pub const MAX_PAGE: usize = 10_000;
 
+    /// How many pauses a participant can have, and how many limits.
+    pub const MAX_RULES: usize = postack_store::operator::MAX_RULES;
+
     /// Connects to the database. That creates or upgrades the schema if `config` [says so](Config::migrate).
     pub async fn connect(config: Config) -> Result<Self> {
         Connected::new(config).await.map(Self)
@@ -44,7 +47,7 @@ impl Admin {
         self.0.store.me()
     }
 
-    /// The backlog per peer, the open issues and the live instances.
+    /// The backlog per peer, the open issues, the live instances, and what is paused or limited.
     pub async fn overview(&self) -> Result<Overview> {
         self.0.store.overview().await
     }
@@ -95,6 +98,40 @@ impl Admin {
         self.0.outbox.postings_due.now();
         self.0.outbox.keys_changed.now();
         Ok(count)
+    }
+
+    /// Stops the publishing of the outbox's postings in `scope`, and the handling of the inbox's, in all instances and
+    /// workers within two seconds. What has begun goes on. Returns how many pauses are new: one for each side at most.
+    pub async fn pause(&self, scope: &Scope) -> Result<u64> {
+        self.0.store.pause(scope).await
+    }
+
+    /// Ends the pauses that lie within `scope`, and returns how many. A wider one stays: see [`pauses`](Self::pauses).
+    pub async fn resume(&self, scope: &Scope) -> Result<u64> {
+        let count = self.0.store.resume(scope).await?;
+        self.0.outbox.postings_due.now();
+        Ok(count)
+    }
+
+    /// The pauses that hold back any posting of `scope`.
+    pub async fn pauses(&self, scope: &Scope) -> Result<Vec<Paused>> {
+        self.0.store.pauses(scope).await
+    }
+
+    /// Limits the handling of the postings in `scope`, across all instances and workers within two seconds. It replaces
+    /// the limit of exactly that scope. A posting must keep to every limit that covers it.
+    pub async fn set_limit(&self, scope: &Scope, limit: Limit) -> Result<()> {
+        self.0.store.set_limit(scope, limit).await
+    }
+
+    /// Removes the limit of exactly `scope`, and returns whether there was one.
+    pub async fn clear_limit(&self, scope: &Scope) -> Result<bool> {
+        self.0.store.clear_limit(scope).await
+    }
+
+    /// The limits that hold for any posting of `scope`.
+    pub async fn limits(&self, scope: &Scope) -> Result<Vec<Limited>> {
+        self.0.store.limits(scope).await
     }
 
     /// Up to `limit` issues without their bodies, newest first.

@@ -82,14 +82,14 @@ pub use postack_engine::{
     execute::{Answer, BatchHandler, Handler, HandlerError, Handling, Transaction},
 };
 pub use postack_model::{
-    Ack, AuditEntry, BadPayload, Delivery, Error, ErrorKind, Invalid, Message, MessageId, Metadata, Participant,
-    Posting, Processing, Reason, Result, Side, Status, Timestamp, Verdict,
+    Ack, AuditEntry, BadPayload, Delivery, Error, ErrorKind, Invalid, Limit, Message, MessageId, Metadata, Participant,
+    Posting, Processing, Rate, Reason, Result, Scope, Side, Status, Timestamp, Verdict,
 };
 pub use postack_producer::Producer;
 pub use postack_store::{
     instances::LiveInstance,
     issues::{Issue, IssueFilter},
-    operator::{Action, Activity, Backlog, Cursor, Filter, Header, Overview, Record, Summary},
+    operator::{Action, Activity, Backlog, Cursor, Filter, Header, Limited, Overview, Paused, Record, Summary},
 };
 /// The traits that the JSON helpers ask for.
 pub use serde;

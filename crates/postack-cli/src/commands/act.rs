@@ -100,6 +100,9 @@ pub(crate) async fn refusal(admin: &Admin, action: Action, filter: &Filter) -> p
             format!("\"{id}\" was withdrawn, and stays so")
         }
         Action::Replay => format!("\"{id}\" is still to be published, so it needs no replay"),
+        Action::Redrive if delivery == Delivery::Failed => {
+            format!("\"{id}\" is no dead letter: it waits for a retry, which --status failed makes now")
+        }
         _ if delivery == Delivery::DeadLetter => {
             format!("\"{id}\" can only be redriven: its verdict is, or may be, decided already")
         }

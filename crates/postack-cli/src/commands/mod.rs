@@ -4,6 +4,7 @@ pub(crate) mod act;
 mod bench;
 mod dev;
 mod exit_code;
+pub(crate) mod flow;
 mod instance;
 pub(crate) mod issues;
 mod lines;
@@ -60,7 +61,7 @@ enum Command {
     Show(show::Show),
     /// List messages, newest first
     List(list::List),
-    /// Show the backlog per peer, dead letters, open issues and live instances
+    /// Show the backlog per peer, dead letters, open issues, pauses, limits and live instances
     #[command(after_help = "Example:\n  postack status --json")]
     Status,
     /// List, show and resolve consistency issues
@@ -72,7 +73,7 @@ enum Command {
 
 Settled postings are replayed only if named: by id, by --since, or by --status ok or rejected.")]
     Replay(act::Act),
-    /// Give dead letters a fresh set of attempts
+    /// Give dead letters a fresh set of attempts, or with --status failed retry now what waits out a back-off
     #[command(
         after_help = "Examples:\n  postack redrive order-17\n  postack redrive --peer shop --note 'the ledger is back'"
     )]
@@ -85,6 +86,18 @@ Settled postings are replayed only if named: by id, by --since, or by --status o
     /// Withdraw postings that were never claimed
     #[command(after_help = "Examples:\n  postack cancel order-17\n  postack cancel --peer bank --key account-7")]
     Cancel(act::Act),
+    /// Stop publishing or handling postings, while all else flows
+    #[command(after_help = "Examples:\n  postack pause --type refund\n  postack pause --side outbox --peer bank")]
+    Pause(flow::PauseCommand),
+    /// End the pauses that lie within what is named
+    #[command(after_help = "Examples:\n  postack resume --type refund\n  postack resume    # all of them")]
+    Resume(flow::PauseCommand),
+    /// Set, clear or list the limits on handling, which hold across all instances and workers
+    #[command(after_help = "Examples:
+  postack limit --type email --at-once 4 --rate 100/m
+  postack limit --type email --clear
+  postack limit")]
+    Limit(flow::LimitCommand),
     /// Remove finished messages
     Prune(prune::Prune),
     /// Measure the whole round trip on this machine
@@ -114,6 +127,9 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Status => status::run(&common).await,
         Command::Issues(issues) => issues.run(&common).await,
         Command::Cancel(act) => act.run(Action::Cancel, &common).await,
+        Command::Pause(named) => named.pause(&common).await,
+        Command::Resume(named) => named.resume(&common).await,
+        Command::Limit(limit) => limit.run(&common).await,
         Command::Prune(prune) => prune.run(&common).await,
         Command::Bench(bench) => bench.run(&common).await,
         Command::Provision(provision) => provision.run(&common).await,

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use postack::Timestamp;
 
+use super::flow;
 use crate::{
     output::{self, say},
     settings::Common,
@@ -39,6 +40,14 @@ pub(super) async fn run(common: &Common) -> Result<()> {
     })))?;
     for peer in state.peers.iter().filter(|peer| peer.replaying > 0) {
         say!("\n{} has yet to answer the replays of {} settled postings.", peer.peer, peer.replaying)?;
+    }
+    if !state.pauses.is_empty() {
+        say!("")?;
+        flow::print_pauses(&state.pauses)?;
+    }
+    if !state.limits.is_empty() {
+        say!("")?;
+        flow::print_limits(&state.limits)?;
     }
     if state.instances.is_empty() {
         return Ok(say!("\nNo instance is running, so nothing is sent or handled.")?);

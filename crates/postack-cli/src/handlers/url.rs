@@ -1,16 +1,22 @@
 //! The `http(s)://` handler.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use postack::{HandlerError, Message, Verdict, internal::limits};
-use reqwest::{Client, StatusCode, Url, header::HeaderValue, redirect::Policy};
+use reqwest::{
+    Client, StatusCode, Url,
+    header::{HeaderMap, HeaderValue},
+    redirect::Policy,
+};
 
 use super::{EXCERPT, excerpt, facts, input, too_large};
 
 /// Headers hold only ASCII and lose their outer spaces. With `%` encoded too, two ids never give one header.
 const NOT_FOR_HEADERS: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
+
+const LONGEST_ASKED_WAIT: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Endpoint {
     client: Client,
@@ -76,12 +82,27 @@ impl Endpoint {
             body = self.without_secrets(&body);
         }
         match status {
-            _ if !is_verdict => Err(HandlerError::new(format!("the URL answered {status}: {}", excerpt(&body)))),
+            _ if !is_verdict => {
+                let error = HandlerError::new(format!("the URL answered {status}: {}", excerpt(&body)));
+                Err(asked_wait(status, response.headers()).into_iter().fold(error, HandlerError::retry_after))
+            }
             _ if body.len() > limits::PAYLOAD => Err(too_large()),
             StatusCode::UNPROCESSABLE_ENTITY => Ok(Verdict::rejected(body)),
             _ => Ok(Verdict::ok(body)),
         }
     }
+}
+
+/// What `Retry-After` asks for. A date is taken against the answer's own `Date`, so the two clocks need not agree.
+fn asked_wait(status: StatusCode, headers: &HeaderMap) -> Option<Duration> {
+    let text = |name| headers.get(name)?.to_str().ok().map(str::trim);
+    let date = |name| httpdate::parse_http_date(text(name)?).ok();
+    let asked = text("retry-after").filter(|asked| !asked.is_empty() && matches!(status.as_u16(), 429 | 503))?;
+    let wait = match asked.bytes().all(|byte| byte.is_ascii_digit()) {
+        true => asked.parse().map_or(Duration::MAX, Duration::from_secs),
+        false => date("retry-after")?.duration_since(date("date").unwrap_or_else(SystemTime::now)).ok()?,
+    };
+    Some(wait.min(LONGEST_ASKED_WAIT))
 }
 
 /// What could be secret in a URL, as written and decoded, longest first: the password, the query, and every other part
@@ -103,4 +124,22 @@ fn ascii_json(json: &str) -> String {
         _ => format!("\\u{unit:04x}"),
     };
     json.encode_utf16().map(spell).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_counts_on_429_and_503_as_seconds_or_a_date_up_to_an_hour() {
+        let seconds = |status, asked| {
+            let headers = [("retry-after", asked), ("date", "Tue, 01 Dec 2026 10:00:00 GMT")];
+            let headers = headers.map(|(name, value)| (name.parse().unwrap(), HeaderValue::from_static(value)));
+            asked_wait(StatusCode::from_u16(status).unwrap(), &HeaderMap::from_iter(headers)).map(|it| it.as_secs())
+        };
+        assert_eq!([429, 503, 500].map(|status| seconds(status, "8")), [Some(8), Some(8), None]);
+        assert_eq!(seconds(429, "Tue, 01 Dec 2026 10:01:30 GMT"), Some(90));
+        assert_eq!(["3601", "99999999999999999999999"].map(|asked| seconds(503, asked)), [Some(3600); 2]);
+        assert_eq!(["", "-1", "soon", "Tue, 01 Dec 2026 09:00:00 GMT"].map(|asked| seconds(429, asked)), [None; 4]);
+    }
 }

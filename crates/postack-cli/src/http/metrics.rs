@@ -11,7 +11,7 @@ use axum::{
     http::{StatusCode, header},
     response::IntoResponse,
 };
-use postack::{Backlog, Counter, Instance, Overview, Side};
+use postack::{Backlog, Counter, Instance, Limited, Overview, Participant, Side, Timestamp};
 use prometheus_client::{
     collector::Collector,
     encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet, text::encode},
@@ -25,6 +25,8 @@ use super::{Live, Shared, problem::Problem};
 /// Peers per side with series of their own. The rest are summed under [`OTHERS`], which is no participant's name.
 const PEERS: usize = 50;
 const OTHERS: &str = "(other)";
+/// Pauses with series of their own, and limits.
+const RULES: usize = 100;
 
 const COUNTERS: [(&str, &str, Counter); 8] = [
     ("published", "Postings or results that the broker took from this instance", Counter::Published),
@@ -125,6 +127,9 @@ impl Collector for Scrape {
         gauge("ready", "Whether this instance can work with both servers", self.ready.into())?;
         let Some(overview) = &self.overview else { return Ok(()) };
         gauge("open_issues", "Issues that nobody has resolved", overview.open_issues)?;
+        gauge("pauses", "Pauses that are in force", overview.pauses.len() as u64)?;
+        gauge("limits", "Limits that are in force", overview.limits.len() as u64)?;
+        encode_rules(overview, &mut encoder)?;
 
         let age = |peer: &Backlog| peer.oldest_pending.map_or(0, |oldest| overview.at.since(oldest).as_secs());
         let sum: fn(u64, u64) -> u64 = u64::saturating_add;
@@ -147,4 +152,38 @@ impl Collector for Scrape {
         }
         Ok(())
     }
+}
+
+fn encode_rules(overview: &Overview, encoder: &mut DescriptorEncoder) -> fmt::Result {
+    let unix = |time: Timestamp| time.unix_micros() as f64 / 1e6;
+    let labels = |side: Side, peer: &Option<Participant>, message_type: &Option<String>| {
+        let (peer, message_type) = (peer.as_ref().map_or("", Participant::as_str), message_type.as_deref());
+        [("side", side.as_str()), ("peer", peer), ("type", message_type.unwrap_or_default())]
+            .map(|(name, it)| (name, it.to_owned()))
+    };
+    let mut family =
+        encoder.encode_descriptor("paused_since_seconds", "When a pause began", None, MetricType::Gauge)?;
+    for pause in overview.pauses.iter().take(RULES) {
+        let labels = labels(pause.side, &pause.peer, &pause.message_type);
+        ConstGauge::new(unix(pause.since)).encode(family.encode_family(&labels)?)?;
+    }
+    type Reading<'a> = &'a dyn Fn(&Limited) -> Option<f64>;
+    let per_limit: [(_, _, Reading); 3] = [
+        ("limited_since_seconds", "When a limit was last changed", &|limit| Some(unix(limit.since))),
+        ("limit_at_once", "How many postings a limit allows at once", &|limit| limit.at_once.map(f64::from)),
+        ("limit_per_second", "The rate that a limit allows", &|limit| {
+            limit.rate.map(|rate| f64::from(rate.count()) / rate.period().as_secs_f64())
+        }),
+    ];
+    for (name, help, value) in per_limit {
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        for (limit, value) in overview.limits.iter().take(RULES).filter_map(|limit| Some((limit, value(limit)?))) {
+            ConstGauge::new(value).encode(family.encode_family(&labels(
+                Side::Inbox,
+                &limit.peer,
+                &limit.message_type,
+            ))?)?;
+        }
+    }
+    Ok(())
 }

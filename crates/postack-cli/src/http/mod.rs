@@ -1,6 +1,7 @@
 //! The HTTP API, served by an instance with `--listen`.
 
 mod console;
+mod flow;
 mod guard;
 mod metrics;
 mod operator;
@@ -89,6 +90,11 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Shared>>)> {
         ("/v1/messages/redrive", act(Action::Redrive)),
         ("/v1/messages/reject", act(Action::Reject)),
         ("/v1/messages/replay", act(Action::Replay)),
+        ("/v1/pauses", get(flow::pauses)),
+        ("/v1/pause", post(flow::pause)),
+        ("/v1/resume", post(flow::resume)),
+        ("/v1/limits", get(flow::limits).post(flow::set_limit)),
+        ("/v1/limits/clear", post(flow::clear_limit)),
         ("/v1/issues", get(operator::issues)),
         ("/v1/issues/{id}", get(operator::issue)),
         ("/v1/issues/{id}/resolve", post(operator::resolve)),

@@ -1,6 +1,6 @@
 //! How a job ends when no handler's transaction commits it: with a verdict, a failure, or its lease given back.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use postack_model::{
     Reason, Verdict,
@@ -16,6 +16,7 @@ use postack_store::{
 use super::{
     Job,
     guard::{Cause, Failure},
+    handler::Sequel,
     job::Hold,
 };
 use crate::{
@@ -115,13 +116,25 @@ impl Completions {
             return self.finish(job, Verdict::refusal(Reason::BadPayload), attempts, Some(text)).await;
         }
         let Hold { key, tries, lease, .. } = &job.hold;
+        let least = match cause {
+            Cause::Asked(Sequel::Snooze(delay)) => return self.snooze(job, delay.min(Policy::LONGEST_SNOOZE)).await,
+            Cause::Asked(Sequel::RetryAfter(delay)) => Some(delay.min(Policy::LONGEST_SNOOZE)),
+            Cause::Asked(Sequel::GiveUp) | Cause::EndedTransaction => None,
+            _ => Some(Duration::ZERO),
+        };
         tracing::info!(peer = %key.peer, id = %key.id, "attempt {attempts} failed: {}", one_line(&text, limits::DETAIL));
         self.counts.add(Counter::FailedAttempts, 1);
-        let next = match cause == Cause::EndedTransaction {
-            true => AfterFailure::GiveUp,
-            false => self.policy.after_attempt(*tries, lease.latest_now(), fastrand::f64()),
-        };
+        let retry = |least| job.hold.own(self.policy).after_attempt(*tries, lease.latest_now(), least, fastrand::f64());
+        let next = least.map_or(AfterFailure::GiveUp, retry);
         self.store_failure(job, attempts, &text, next).await;
+    }
+
+    async fn snooze(&self, job: Job, delay: Duration) {
+        let Hold { key, tries, lease, .. } = &job.hold;
+        match self.queue.snooze((key, lease.number), tries.attempts, delay, lease.earliest_now() + delay).await {
+            Err(_) => self.release(vec![job]).await,
+            Ok(()) => self.jobs_due.soon(),
+        }
     }
 
     async fn store_failure(&self, job: Job, attempts: u32, cause: &str, next: AfterFailure) {

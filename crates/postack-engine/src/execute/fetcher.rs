@@ -42,10 +42,12 @@ impl Task for Fetcher {
     async fn run_once(&mut self) -> Result<Next> {
         // Suspects run one at a time, so more of them would only stand in the way of ordinary jobs.
         let step = if self.jobs.has_suspects() { Step::HandleUnsuspected } else { Step::Handle };
+        self.jobs.take_freed().iter().for_each(|lane| self.claimer.note_freed(lane));
         let batch = self.claimer.claim(step, self.jobs.room().clamp(1, self.claim_size)).await;
+        self.jobs.set_rules(self.claimer.rules());
         self.jobs.set_table_has_older(batch.as_ref().is_ok_and(|batch| batch.full));
         let batch = batch?;
-        let next = batch.next(self.interval);
+        let next = batch.next(self.claimer.limit_opens_in().map_or(self.interval, |it| it.min(self.interval)));
         self.jobs.add(batch);
         Ok(next)
     }

@@ -7,11 +7,11 @@ use std::{
 
 use futures_util::{FutureExt, future::BoxFuture};
 use postack_model::Misfit;
-use postack_store::{EndedByHandler, Trouble, is_contention, sql_state};
+use postack_store::{EndedByHandler, Trouble, give_up_behind, is_contention, snooze_behind, sql_state};
 use tokio_postgres::error::SqlState;
 use tokio_util::sync::CancellationToken;
 
-use super::{HandlerError, work::Overflow};
+use super::{HandlerError, handler::Sequel, work::Overflow};
 use crate::runtime::panic_text;
 
 /// Why an attempt came to nothing.
@@ -50,23 +50,24 @@ pub(super) enum Cause {
     EndedTransaction,
     /// The batch's answers are too large together. This many would have fitted.
     Overflow(usize),
+    /// The handler has said what is to follow.
+    Asked(Sequel),
 }
 
 #[derive(Clone)]
 pub(super) struct Guard {
     pub(super) stop: CancellationToken,
-    pub(super) handler_timeout: Duration,
     pub(super) shutdown_grace: Duration,
 }
 
 impl Guard {
-    /// Gives `work` the handler's time-out, or `limit` if that is shorter.
+    /// Gives `work` until `limit`.
     pub(super) async fn run<T>(
         &self,
         mut work: BoxFuture<'_, Result<T, HandlerError>>,
         limit: Duration,
     ) -> Result<T, Setback> {
-        let limited = tokio::time::timeout(self.handler_timeout.min(limit), AssertUnwindSafe(&mut work).catch_unwind());
+        let limited = tokio::time::timeout(limit, AssertUnwindSafe(&mut work).catch_unwind());
         let outcome = self.unless_stopped(limited).await;
         let _ = contained(|| drop(work));
         match outcome? {
@@ -79,7 +80,7 @@ impl Guard {
                 ))
             }
             Ok(Err(panic)) => Err(Setback::Broke(Failure::new(format!("the handler {}", panic_text(panic))))),
-            Err(_) => Err(Setback::Broke(self.timed_out("the handler"))),
+            Err(_) => Err(Setback::Broke(Failure::timed_out("the handler", limit))),
         }
     }
 
@@ -95,15 +96,15 @@ impl Guard {
             () = grace_over => Err(Setback::Withdrawn),
         }
     }
-
-    pub(super) fn timed_out(&self, what: &str) -> Failure {
-        Failure { text: format!("{what} timed out after {:?}", self.handler_timeout), cause: Cause::TimedOut }
-    }
 }
 
 impl Failure {
     pub(super) fn new(text: String) -> Self {
         Self { text, cause: Cause::Other }
+    }
+
+    pub(super) fn timed_out(what: &str, limit: Duration) -> Self {
+        Self { text: format!("{what} timed out after {limit:?}"), cause: Cause::TimedOut }
     }
 
     pub(super) fn trouble(&self) -> Option<Trouble> {
@@ -112,6 +113,12 @@ impl Failure {
 
     fn of(error: &HandlerError) -> Self {
         let inner = error.cause();
+        if let Some(text) = give_up_behind(inner) {
+            return Self { text: text.into(), cause: Cause::Asked(Sequel::GiveUp) };
+        }
+        if let Some(sequel) = error.sequel.or_else(|| snooze_behind(inner).map(Sequel::Snooze)) {
+            return Self { text: error.to_string(), cause: Cause::Asked(sequel) };
+        }
         let cause = match (Trouble::behind(inner), inner.downcast_ref()) {
             _ if inner.is::<EndedByHandler>() => Cause::EndedTransaction,
             (_, Some(&Overflow { fitting })) => Cause::Overflow(fitting),

@@ -1,8 +1,13 @@
 //! What a handler is.
 
-use std::{error::Error, fmt, ops::Deref};
+use std::{
+    error::Error,
+    fmt,
+    ops::Deref,
+    time::{Duration, SystemTime},
+};
 
-use postack_model::{Message, Posting, Result, Verdict, text};
+use postack_model::{Message, Posting, Result, Timestamp, Verdict, text};
 use postack_store::{CallersTx, Tx};
 use tokio_postgres::{
     Row,
@@ -44,7 +49,20 @@ pub struct Transaction<'a> {
 
 /// Why an attempt failed. Any error that is `Send` and `Sync` converts into one, boxed or not, and so does a string. So
 /// `?` works.
-pub struct HandlerError(Box<dyn Error + Send + Sync>);
+///
+/// Whatever the handler has written is rolled back, also for a [snooze](Self::snooze).
+pub struct HandlerError {
+    cause: Box<dyn Error + Send + Sync>,
+    pub(super) sequel: Option<Sequel>,
+}
+
+/// What a handler wants in place of the usual back-off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Sequel {
+    RetryAfter(Duration),
+    Snooze(Duration),
+    GiveUp,
+}
 
 impl Transaction<'_> {
     /// Posts onward. The posting commits with the handler's writes, and this participant's producer instances relay it.
@@ -80,23 +98,45 @@ impl fmt::Debug for Transaction<'_> {
 impl HandlerError {
     /// An error that is just this text.
     pub fn new(text: impl fmt::Display) -> Self {
-        Self(text.to_string().into())
+        text.to_string().into()
+    }
+
+    /// Not now: the message is handled again after `delay`, or after a year if that is longer. This uses up no attempt.
+    /// The message's deadline still holds.
+    pub fn snooze(delay: Duration) -> Self {
+        Self { sequel: Some(Sequel::Snooze(delay)), ..Self::new(format!("snoozed for {delay:?}")) }
+    }
+
+    /// The same, until `time` by this machine's clock.
+    pub fn snooze_until(time: impl Into<Timestamp>) -> Self {
+        Self::snooze(time.into().since(SystemTime::now().into()))
+    }
+
+    /// Do not retry: the message becomes a dead letter at once, with this cause.
+    pub fn give_up(cause: impl Into<Self>) -> Self {
+        Self { sequel: Some(Sequel::GiveUp), ..cause.into() }
+    }
+
+    /// The attempt counts as failed, and the next begins no sooner than after `delay`, or after a year if that is longer.
+    #[must_use]
+    pub fn retry_after(self, delay: Duration) -> Self {
+        Self { sequel: Some(Sequel::RetryAfter(delay)), ..self }
     }
 
     pub(super) fn cause(&self) -> &(dyn Error + 'static) {
-        &*self.0
+        &*self.cause
     }
 }
 
 impl<E: Into<Box<dyn Error + Send + Sync>>> From<E> for HandlerError {
     fn from(error: E) -> Self {
-        Self(error.into())
+        Self { cause: error.into(), sequel: None }
     }
 }
 
 impl fmt::Display for HandlerError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&text::with_causes(&*self.0))
+        f.write_str(&text::with_causes(self.cause()))
     }
 }
 

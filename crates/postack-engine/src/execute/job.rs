@@ -1,6 +1,7 @@
 //! A message that an instance holds for its handler.
 
 use std::{
+    collections::{HashMap, HashSet},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -8,8 +9,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
 use postack_model::{
-    Message, Timestamp, Verdict,
+    Lane, Message, Timestamp, Verdict,
     decide::{BeforeAttempt, Policy, Tries},
 };
 use postack_store::{
@@ -19,7 +21,7 @@ use postack_store::{
 use tokio::sync::Notify;
 
 use super::{Leases, leases::HeldLease};
-use crate::ClaimedRows;
+use crate::{ClaimedRows, runtime::Wake};
 
 /// How long a job may wait for its handler to begin. Then another instance might serve it sooner.
 pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(1);
@@ -47,6 +49,10 @@ pub(super) struct Hold {
     /// Its transactions in a row that lost a race.
     pub(super) races: u32,
     pub(super) bytes: usize,
+    /// Its route's own limit on attempts.
+    pub(super) max_attempts: Option<u32>,
+    /// Its lane, if it takes a place under a limit.
+    pub(super) limited: Option<Lane>,
     /// What it counts toward until it is dropped.
     load: Option<Arc<Load>>,
 }
@@ -59,6 +65,9 @@ pub(super) struct Load {
     /// Below this many jobs, room is worth announcing.
     pub(super) low_water: AtomicUsize,
     pub(super) room_opened: Notify,
+    /// The lanes in which a place under a limit has become free, and who is to fill it.
+    pub(super) freed: Mutex<HashSet<Lane>>,
+    pub(super) jobs_due: Wake,
 }
 
 impl Load {
@@ -67,13 +76,19 @@ impl Load {
 }
 
 impl Job {
-    /// The jobs for a claim's rows, oldest first. Their lease is renewed until the last of them is dropped.
+    /// The jobs for a claim's rows, in the order of their turns. Their lease is renewed until the last of them is dropped.
     pub fn all_of(ClaimedRows { lease, began, mut rows, .. }: ClaimedRows, leases: &Leases) -> Vec<Self> {
         let Some(lease) = rows.first().map(|row| leases.hold(lease, began, row.now)) else { return Vec::new() };
         let since = Instant::now();
         rows.sort_by_key(|row| row.was_due);
-        let job = |Claimed { key, posting, verdict, tries, was_due, .. }| {
-            let bytes = posting.payload.len() + verdict.as_ref().map_or(0, |verdict| verdict.payload().len());
+        if rows
+            .windows(2)
+            .any(|two| two[0].key.peer != two[1].key.peer || two[0].posting.message_type != two[1].posting.message_type)
+        {
+            rows = in_rounds(in_rounds(rows, Claimed::lane), |row| row.key.peer.clone());
+        }
+        let job = |row: Claimed| {
+            let (bytes, Claimed { key, posting, verdict, tries, was_due, .. }) = (row.size(), row);
             let hold = Hold {
                 key,
                 lease: lease.clone(),
@@ -84,6 +99,8 @@ impl Job {
                 batch_limit: usize::MAX,
                 races: 0,
                 bytes,
+                max_attempts: None,
+                limited: None,
                 load: None,
             };
             Self { message: posting.into_message(tries.attempts.saturating_add(1), verdict), hold }
@@ -92,10 +109,24 @@ impl Job {
     }
 }
 
+/// The first row of each group, then the second of each, and so on.
+fn in_rounds<K: Eq + std::hash::Hash>(rows: Vec<Claimed>, group: impl Fn(&Claimed) -> K) -> Vec<Claimed> {
+    let mut counts = HashMap::<K, usize>::new();
+    let numbered = |row| (*counts.entry(group(&row)).and_modify(|count| *count += 1).or_default(), row);
+    let mut rows: Vec<_> = rows.into_iter().map(numbered).collect();
+    rows.sort_by_cached_key(|&(round, _)| round);
+    rows.into_iter().map(|(_, row)| row).collect()
+}
+
 impl Hold {
+    /// The instance's `policy`, as its route changes it.
+    pub(super) fn own(&self, policy: Policy) -> Policy {
+        Policy { max_attempts: self.max_attempts.unwrap_or(policy.max_attempts), ..policy }
+    }
+
     /// What is to be done with it now.
     pub(super) fn judge(&self, policy: Policy) -> BeforeAttempt {
-        policy.before_attempt(self.tries, self.lease.latest_now())
+        self.own(policy).before_attempt(self.tries, self.lease.latest_now())
     }
 
     /// Whether its attempt may begin now. A suspect's may once it has been counted.
@@ -123,6 +154,10 @@ impl Hold {
 impl Drop for Hold {
     fn drop(&mut self) {
         let Some(load) = &self.load else { return };
+        if let Some(lane) = self.limited.take() {
+            load.freed.lock().insert(lane);
+            load.jobs_due.now();
+        }
         let was_full = load.bytes.fetch_sub(self.bytes, Relaxed) >= Load::MOST_BYTES;
         if load.jobs.fetch_sub(1, Relaxed) <= load.low_water.load(Relaxed) || was_full {
             load.room_opened.notify_waiters();

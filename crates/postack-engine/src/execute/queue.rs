@@ -3,11 +3,14 @@
 use std::{
     collections::{HashSet, VecDeque},
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use parking_lot::Mutex;
-use postack_model::decide::{BeforeAttempt, Policy};
+use postack_model::{
+    Lane, Rules,
+    decide::{BeforeAttempt, Policy},
+};
 use postack_store::MessageKey;
 use tokio::sync::Notify;
 
@@ -15,9 +18,9 @@ use super::{
     Job, Leases, Routes,
     job::{Hold, LONGEST_WAIT, Load},
     pace::Pace,
-    routes::Route,
+    routes::{Call, Route},
 };
-use crate::{ClaimedRows, Settings};
+use crate::{ClaimedRows, Settings, runtime::Wake};
 
 /// Clones share it.
 #[derive(Clone)]
@@ -43,6 +46,8 @@ struct State {
     suspect_turn: Option<SuspectRuns>,
     /// Whether the table has jobs that wait for room. They are older than new arrivals, and go first.
     table_has_older: bool,
+    /// The pauses and limits of the last claim. What they cover may wait in the table too.
+    rules: Option<Arc<Rules>>,
     /// Messages that were in a call which timed out. They join no batch until they have been handled.
     unbatched: HashSet<MessageKey>,
     pace: Pace,
@@ -64,25 +69,24 @@ pub(super) struct Turn {
 
 impl JobQueue {
     const MOST_UNBATCHED: usize = 20_000;
-    /// How long the intake waits for room. The inbox must answer replays even while every handler is stuck.
-    const INTAKE_PATIENCE: Duration = Duration::from_millis(400);
 
-    /// For these handlers. Without any, it never has room.
-    pub fn new(routes: Routes, leases: &Leases, settings: &Settings) -> Self {
+    /// For these handlers. Without any, it never has room. It wakes `jobs_due` when a limit may have more.
+    pub fn new(routes: Routes, leases: &Leases, jobs_due: &Wake, settings: &Settings) -> Self {
         let state = State {
             waiting: VecDeque::new(),
             suspects: VecDeque::new(),
             busy: 0,
             suspect_turn: None,
             table_has_older: false,
+            rules: None,
             unbatched: HashSet::new(),
-            pace: Pace::new(settings),
+            pace: Pace::new(&routes.batch_sizes(), settings),
         };
         let (leases, policy, concurrency) = (leases.clone(), settings.policy(), settings.concurrency);
         Self(Arc::new(Shared {
             state: state.into(),
             offered: Notify::new(),
-            load: Arc::default(),
+            load: Arc::new(Load { jobs_due: jobs_due.clone(), ..Load::default() }),
             routes,
             leases,
             policy,
@@ -95,6 +99,11 @@ impl JobQueue {
         let (jobs, mut state) = (Job::all_of(batch, &self.0.leases), self.0.state.lock());
         for mut job in jobs {
             job.hold.count_toward(&self.0.load);
+            job.hold.max_attempts = self.route(&job).map(|route| route.max_attempts);
+            job.hold.limited = state.rules.as_ref().and_then(|rules| {
+                Some(Lane::of(&job.hold.key.peer, job.message.message_type()))
+                    .filter(|it| rules.limits(it).next().is_some())
+            });
             if !state.unbatched.is_empty() && state.unbatched.contains(&job.hold.key) {
                 job.hold.batch_limit = 1;
             }
@@ -109,10 +118,23 @@ impl JobQueue {
         if table_has_older || self.0.routes.is_empty() { 0 } else { self.room() }
     }
 
-    /// Waits for room for arrivals, but not for long.
+    /// Waits for room for arrivals.
     pub async fn until_room_for_arrivals(&self) {
-        let wait = self.until(|| self.0.routes.is_empty() || self.room_for_arrivals() > 0);
-        let _ = tokio::time::timeout(Self::INTAKE_PATIENCE, wait).await;
+        self.until(|| self.0.routes.is_empty() || self.room_for_arrivals() > 0).await;
+    }
+
+    /// The pauses and limits under which jobs may wait in the table. An arrival that they cover must not pass those.
+    pub fn rules(&self) -> Option<Arc<Rules>> {
+        self.0.state.lock().rules.clone()
+    }
+
+    pub(super) fn set_rules(&self, rules: Option<Arc<Rules>>) {
+        self.0.state.lock().rules = rules;
+    }
+
+    /// The lanes in which a job under a limit has ended since the last call.
+    pub(super) fn take_freed(&self) -> HashSet<Lane> {
+        std::mem::take(&mut self.0.load.freed.lock())
     }
 
     /// How many more jobs to take: a batch for each idle worker, or more if the handler is quick. That further room
@@ -125,7 +147,7 @@ impl JobQueue {
             return 0;
         }
         let for_idle =
-            ((self.0.concurrency - state.busy) * state.pace.batch_size()).saturating_sub(state.waiting.len());
+            ((self.0.concurrency - state.busy) * state.pace.per_worker()).saturating_sub(state.waiting.len());
         for_idle.max(if in_hand < ahead / 2 { ahead - in_hand } else { 0 })
     }
 
@@ -258,8 +280,8 @@ impl JobQueue {
     }
 
     fn pop_batch(&self, state: &mut State) -> Vec<Job> {
-        let (mut batch, mut others, mut limit) = (Vec::new(), Vec::new(), state.pace.batch_size());
-        let Some(route) = state.waiting.front().and_then(|job| self.batch_route(job)) else { return batch };
+        let Some(route) = state.waiting.front().and_then(|job| self.batch_route(job)) else { return Vec::new() };
+        let (mut batch, mut others, mut limit) = (Vec::new(), Vec::new(), state.pace.batch_size(route));
         while batch.len() < limit
             && let Some(job) = state.waiting.pop_front()
         {
@@ -277,13 +299,13 @@ impl JobQueue {
 
     /// The job's handler, if it has a transaction and may run now.
     fn batch_route(&self, job: &Job) -> Option<&Route> {
-        self.route(job).filter(|route| matches!(route, Route::Inside(_)) && job.hold.may_begin(self.0.policy))
+        self.route(job).filter(|route| matches!(route.call, Call::Inside(_)) && job.hold.may_begin(self.0.policy))
     }
 
     /// That of the suspect which is running, or else of the next.
     fn next_suspect_runs(&self, state: &State) -> Option<SuspectRuns> {
         let of_next = |Job { hold, .. }: &Job| {
-            let is_last = hold.tries.attempts.saturating_add(1) >= self.0.policy.suspects_attempts();
+            let is_last = hold.tries.attempts.saturating_add(1) >= hold.own(self.0.policy).suspects_attempts();
             if is_last && hold.judge(self.0.policy) == BeforeAttempt::RunAlone {
                 SuspectRuns::Alone
             } else {

@@ -55,7 +55,11 @@ impl Recovery {
         match failure.cause {
             Cause::Trouble(trouble) => jobs = self.spare_the_innocent(jobs, trouble, &failure).await,
             Cause::TimedOut => self.jobs.note_timed_out(&jobs),
-            Cause::Overflow(fitting) => self.jobs.update_pace(|pace| pace.note_batch(jobs.len(), fitting, 0, false)),
+            Cause::Overflow(fitting) => {
+                if let Some(route) = jobs.first().and_then(|job| self.jobs.route(job)) {
+                    self.jobs.update_pace(|pace| pace.note_batch(route, jobs.len(), fitting, 0, false));
+                }
+            }
             _ => {}
         }
         match (&mut jobs[..], failure.cause) {

@@ -7,11 +7,14 @@ use std::{
 };
 
 use futures_util::future::BoxFuture;
-use postack_model::{Message, Result, Verdict};
+use postack_model::{Error, ErrorKind, Message, Result, Verdict};
 use postack_store::queue::Queue;
 
 use super::{BatchHandler, Handler, HandlerError, Transaction, sql::SqlHandler, work::Work};
-use crate::trace::{batch_span, handler_span, traced};
+use crate::{
+    Settings,
+    trace::{batch_span, handler_span, traced},
+};
 
 /// What a handler returns: a [`Verdict`] on a posting, or `()` on a result.
 pub trait Answer: sealed::IntoVerdict + Send + 'static {}
@@ -42,10 +45,19 @@ mod sealed {
 }
 
 /// A handler of any kind. A [`Handler`] converts into one.
-pub struct Handling<T = Verdict>(Kind, PhantomData<fn() -> T>);
+///
+/// It can have its own batch size, time-out and attempts, in place of those in the `Config`.
+pub struct Handling<T = Verdict>(Kind, Terms, PhantomData<fn() -> T>);
+
+#[derive(Default)]
+struct Terms {
+    batch: Option<usize>,
+    timeout: Option<Duration>,
+    max_attempts: Option<u32>,
+}
 
 enum Kind {
-    Ready(Route),
+    Ready(Call),
     /// A function to be looked up at the start.
     Sql(String),
 }
@@ -63,7 +75,17 @@ pub(super) trait Inside: Send + Sync {
 
 pub(super) type Outside = dyn Fn(Message) -> BoxFuture<'static, Result<Verdict, HandlerError>> + Send + Sync;
 
-pub(super) enum Route {
+/// A handler, and the terms on which it runs.
+pub(super) struct Route {
+    pub(super) call: Call,
+    /// Its place among the routes.
+    pub(super) number: usize,
+    pub(super) batch: usize,
+    pub(super) timeout: Duration,
+    pub(super) max_attempts: u32,
+}
+
+pub(super) enum Call {
     Inside(Box<dyn Inside>),
     Outside(Box<Outside>),
 }
@@ -81,23 +103,44 @@ impl<T: Answer> Handling<T> {
         F: Fn(Message) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<T, HandlerError>> + Send + 'static,
     {
-        let route = Route::Outside(Box::new(move |message| {
+        let call = Call::Outside(Box::new(move |message| {
             let span = handler_span(&message);
             let work = span.in_scope(|| handler(message));
             Box::pin(traced(span, async { work.await.map(T::into_verdict) }))
         }));
-        Self(Kind::Ready(route), PhantomData)
+        Self(Kind::Ready(call), Terms::default(), PhantomData)
     }
 
     /// The SQL function `SCHEMA.NAME(producer text, id text, payload P [, message jsonb], OUT ok boolean, OUT result R)`,
     /// where `P` and `R` are `bytea`, `text` or `jsonb`. As a result handler it gets the consumer's name and answer, and
     /// may return nothing.
     pub fn sql(function: impl Into<String>) -> Self {
-        Self(Kind::Sql(function.into()), PhantomData)
+        Self(Kind::Sql(function.into()), Terms::default(), PhantomData)
+    }
+
+    /// How many of its messages share a transaction, up to 10,000.
+    #[must_use]
+    pub fn with_batch(mut self, messages: usize) -> Self {
+        self.1.batch = Some(messages);
+        self
+    }
+
+    /// How long one call may take. A result handler's can be no longer than `Config::handler_timeout`.
+    #[must_use]
+    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+        self.1.timeout = Some(timeout);
+        self
+    }
+
+    /// How often it is tried before its message is a dead letter.
+    #[must_use]
+    pub fn with_max_attempts(mut self, attempts: u32) -> Self {
+        self.1.max_attempts = Some(attempts);
+        self
     }
 
     fn inside(handler: impl Inside + 'static) -> Self {
-        Self(Kind::Ready(Route::Inside(Box::new(handler))), PhantomData)
+        Self(Kind::Ready(Call::Inside(Box::new(handler))), Terms::default(), PhantomData)
     }
 }
 
@@ -184,19 +227,37 @@ pub struct Routes {
 }
 
 impl Routes {
-    /// Makes `handling` the handler for messages of this type, or for all that have no other. Looking up an SQL
-    /// function waits up to `patience` for the database.
+    /// The longest time-out that any of these handlers has of its own.
+    pub fn longest_timeout<'a, T: 'a>(handlers: impl Iterator<Item = &'a Handling<T>>) -> Duration {
+        handlers.filter_map(|handling| handling.1.timeout).max().unwrap_or_default()
+    }
+
+    /// Makes `handling` the handler for messages of this type, or for all that have no other.
     pub async fn add<T>(
         &mut self,
         name: Option<String>,
         handling: Handling<T>,
         queue: &Queue,
-        patience: Duration,
+        settings: &Settings,
     ) -> Result<()> {
-        let route = match handling.0 {
-            Kind::Ready(route) => route,
-            Kind::Sql(function) => Route::Inside(Box::new(SqlHandler::find(queue, function, patience).await?)),
+        let Handling(kind, terms, _) = handling;
+        let (batch, max_attempts) =
+            (terms.batch.unwrap_or(settings.batch), terms.max_attempts.unwrap_or(settings.max_attempts));
+        let timeout = terms.timeout.unwrap_or(settings.handler_timeout);
+        let refuse = |why: &str| Err(Error::new(ErrorKind::Invalid, format!("a handler's own {why}")));
+        if !(1..=10_000).contains(&batch) {
+            return refuse("batch must be from 1 to 10000");
+        } else if max_attempts == 0 {
+            return refuse("attempts must be at least 1");
+        } else if !(Duration::from_millis(1)..=queue.handler_timeout()).contains(&timeout) {
+            return refuse("time-out must be from 1ms to 365d, and a result handler's no longer than handler-timeout");
+        }
+        let call = match kind {
+            Kind::Ready(call) => call,
+            Kind::Sql(name) => Call::Inside(Box::new(SqlHandler::find(queue, name, settings.start_timeout).await?)),
         };
+        let batch = if matches!(call, Call::Inside(_)) { batch } else { 1 };
+        let route = Route { call, number: self.routes.len(), batch, timeout, max_attempts };
         match name {
             Some(name) => drop(self.by_type.insert(name, self.routes.len())),
             None => self.fallback = Some(self.routes.len()),
@@ -208,6 +269,10 @@ impl Routes {
     /// Whether there is no handler at all.
     pub fn is_empty(&self) -> bool {
         self.routes.is_empty()
+    }
+
+    pub(super) fn batch_sizes(&self) -> Vec<usize> {
+        self.routes.iter().map(|route| route.batch).collect()
     }
 
     pub(super) fn find(&self, message: &Message) -> Option<&Route> {

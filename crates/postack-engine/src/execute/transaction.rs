@@ -17,7 +17,7 @@ use super::{
     guard::{Cause, Failure, Guard, Setback},
     job::{Hold, LONGEST_WAIT},
     recovery::Recovery,
-    routes::{Inside, Route},
+    routes::{Call, Inside, Route},
     work::Work,
 };
 use crate::Outbox;
@@ -56,13 +56,15 @@ impl<O: Outlet> TransactionRunner<O> {
             if !late.is_empty() {
                 self.jobs.put_back(late);
             }
-            let Some(Route::Inside(handler)) = jobs.first().and_then(|job| self.jobs.route(job)) else {
+            let Some(route @ Route { call: Call::Inside(handler), .. }) =
+                jobs.first().and_then(|job| self.jobs.route(job))
+            else {
                 // This rolls back a transaction that was begun in vain.
                 drop(tx);
                 return session.keep();
             };
             let mut batch = Unzipped::from(jobs);
-            match self.attempt(&tx, &**handler, &mut batch).await {
+            match self.attempt(&tx, route, &**handler, &mut batch).await {
                 Ok(true) => {
                     drop(batch);
                     jobs = self.jobs.take_batch();
@@ -99,19 +101,25 @@ impl<O: Outlet> TransactionRunner<O> {
     }
 
     /// Runs the handler, and commits. Returns whether a new transaction has begun.
-    async fn attempt(&self, tx: &Tx<'_>, handler: &dyn Inside, batch: &mut Unzipped) -> Result<bool, Setback> {
+    async fn attempt(
+        &self,
+        tx: &Tx<'_>,
+        route: &Route,
+        handler: &dyn Inside,
+        batch: &mut Unzipped,
+    ) -> Result<bool, Setback> {
         let (began, offered, lent) = (Instant::now(), batch.0.len(), Transaction { tx, outbox: &self.outbox });
         let work = Work { messages: &batch.0, holds: &batch.1, policy: self.policy };
         // The messages behind a slow one have not begun, and must not wait for it. Only a rollback can free them.
         let limit = if offered > 1 && handler.goes_one_by_one() { LONGEST_WAIT * 2 } else { Duration::MAX };
-        let verdicts = self.guard.run(handler.call(&lent, work), limit).await.inspect_err(|_| {
+        let verdicts = self.guard.run(handler.call(&lent, work), limit.min(route.timeout)).await.inspect_err(|_| {
             if began.elapsed() >= limit {
-                self.jobs.update_pace(|pace| pace.note_batch(offered, 1, 0, false));
+                self.jobs.update_pace(|pace| pace.note_batch(route, offered, 1, 0, false));
             }
         })?;
         let bytes = verdicts.iter().map(|verdict| verdict.payload().len()).sum();
         let is_quick = began.elapsed() < LONGEST_WAIT / 2 || !handler.goes_one_by_one();
-        self.jobs.update_pace(|pace| pace.note_batch(offered, verdicts.len(), bytes, is_quick));
+        self.jobs.update_pace(|pace| pace.note_batch(route, offered, verdicts.len(), bytes, is_quick));
         if verdicts.len() < offered {
             self.jobs.put_back(batch.split_off(verdicts.len()));
         }
@@ -129,7 +137,12 @@ impl<O: Outlet> TransactionRunner<O> {
             Ok(Commit::Done(trails)) => trails,
             Ok(Commit::LeaseLost) => return Err(Setback::LeaseLost),
             Ok(Commit::Ended(ended)) => return Err(Setback::Broke(ended.into())),
-            Ok(Commit::TimedOut) => return Err(Setback::Broke(self.guard.timed_out("the checks before the commit"))),
+            Ok(Commit::TimedOut) => {
+                return Err(Setback::Broke(Failure::timed_out(
+                    "the checks before the commit",
+                    self.queue.handler_timeout(),
+                )));
+            }
             Err(error) if is_ambiguous(&error) => return Err(Setback::Withdrawn),
             Err(error) if error.kind() == ErrorKind::Unavailable && sql_state(&error).is_none() => {
                 return Err(Setback::Cut(error.into()));
@@ -137,7 +150,7 @@ impl<O: Outlet> TransactionRunner<O> {
             Err(error) => return Err(Setback::Failed(error.into())),
         };
         self.recovery.note_commit(holds);
-        self.jobs.update_pace(|pace| pace.note_time(messages.len(), began.elapsed()));
+        self.jobs.update_pace(|pace| pace.note_time(route, messages.len(), began.elapsed()));
         let handled = done().map(|((message, hold), verdict)| Handled {
             message,
             verdict,

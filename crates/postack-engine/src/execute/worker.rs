@@ -1,9 +1,6 @@
 //! One worker: takes jobs from the queue, and has each handled in the way that it needs.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
 use postack_model::Result;
@@ -15,7 +12,7 @@ use super::{
     guard::{Failure, Guard, Setback},
     queue::Turn,
     recovery::Recovery,
-    routes::{Outside, Route},
+    routes::{Call, Outside, Route},
     transaction::TransactionRunner,
 };
 use crate::{
@@ -43,9 +40,8 @@ impl<O: Outlet> Worker<O> {
         tasks: &Supervisor,
         settings: &Settings,
     ) -> Vec<Self> {
-        let (&Settings { handler_timeout, shutdown_grace, lease, .. }, stop) =
-            (settings, tasks.stop_signal(Stage::Workers));
-        let guard = Guard { stop: stop.clone(), handler_timeout, shutdown_grace };
+        let (&Settings { shutdown_grace, lease, .. }, stop) = (settings, tasks.stop_signal(Stage::Workers));
+        let guard = Guard { stop: stop.clone(), shutdown_grace };
         let recovery = Recovery {
             jobs: jobs.clone(),
             completions: completions.clone(),
@@ -85,8 +81,8 @@ impl<O: Outlet> Worker<O> {
             }
         }
         match self.jobs.route(&job) {
-            Some(Route::Inside(_)) => self.transactions.run(vec![job]).await,
-            Some(Route::Outside(handler)) => self.outside(job, handler).await,
+            Some(Route { call: Call::Inside(_), .. }) => self.transactions.run(vec![job]).await,
+            Some(route @ Route { call: Call::Outside(handler), .. }) => self.outside(job, route, handler).await,
             None => {
                 let text = format!("no handler for the type {:?}", job.message.message_type().unwrap_or_default());
                 self.completions.fail(job, Failure::new(text)).await;
@@ -94,7 +90,7 @@ impl<O: Outlet> Worker<O> {
         }
     }
 
-    async fn outside(&self, job: Job, handler: &Outside) {
+    async fn outside(&self, job: Job, route: &Route, handler: &Outside) {
         // Once it has begun, nobody may say that it expired with no effect.
         let (hold, began) = (&job.hold, Instant::now());
         if hold.tries.deadline.is_some()
@@ -102,8 +98,8 @@ impl<O: Outlet> Worker<O> {
         {
             return self.completions.release(vec![job]).await;
         }
-        let outcome = self.guard.run(Box::pin(async { handler(job.message.clone()).await }), Duration::MAX).await;
-        self.jobs.update_pace(|pace| pace.note_time(1, began.elapsed()));
+        let outcome = self.guard.run(Box::pin(async { handler(job.message.clone()).await }), route.timeout).await;
+        self.jobs.update_pace(|pace| pace.note_time(route, 1, began.elapsed()));
         match outcome {
             Ok(verdict) => match (self.outlet.check(&verdict).await, job.message.attempt()) {
                 (Ok(()), attempts) => self.completions.finish(job, verdict, attempts, None).await,

@@ -1,15 +1,10 @@
 //! Publishes envelopes that are in memory and under our lease already. That saves their claim: a row version each, and a
 //! commit on the way. Any that the broker refuses are left in the table, for the relay.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use postack_model::Result;
+use parking_lot::Mutex;
+use postack_model::{Envelope, Result, Rules};
 
 use super::{Outgoing, Publisher};
 use crate::{
@@ -22,13 +17,21 @@ use crate::{
 pub struct Handover {
     /// Each batch with whether more are moments away.
     batches: Arc<Channel<(bool, Vec<Outgoing>)>>,
-    /// Whether the relay's last claim left due rows behind.
-    table_is_behind: Arc<AtomicBool>,
+    table: Arc<Mutex<Table>>,
+}
+
+/// What the relay's last claim may have left due in the table.
+struct Table {
+    is_behind: bool,
+    rules: Option<Arc<Rules>>,
 }
 
 impl Default for Handover {
     fn default() -> Self {
-        Self { batches: Arc::new(Channel::new(Self::BYTES)), table_is_behind: Arc::new(true.into()) }
+        Self {
+            batches: Arc::new(Channel::new(Self::BYTES)),
+            table: Arc::new(Table { is_behind: true, rules: None }.into()),
+        }
     }
 }
 
@@ -41,13 +44,15 @@ impl Handover {
         self.batches.send((more_soon, batch), weight).await;
     }
 
-    /// Whether what is handed over now would go out at once, and overtake nothing.
-    pub fn is_clear(&self) -> bool {
-        !self.table_is_behind.load(Relaxed) && self.batches.weight() < Self::BYTES / 4
+    /// Whether these postings would go out at once if they were handed over now, and overtake nothing.
+    pub fn is_clear_for(&self, postings: &[Envelope]) -> bool {
+        let table = self.table.lock();
+        let covers = |rules: &Rules| postings.iter().any(|it| rules.cover(&it.consumer, it.message_type.as_deref()));
+        !table.is_behind && !table.rules.as_deref().is_some_and(covers) && self.batches.weight() < Self::BYTES / 4
     }
 
-    pub(super) fn set_table_behind(&self, is_behind: bool) {
-        self.table_is_behind.store(is_behind, Relaxed);
+    pub(super) fn note_claim(&self, is_behind: bool, rules: Option<Arc<Rules>>) {
+        *self.table.lock() = Table { is_behind, rules };
     }
 }
 

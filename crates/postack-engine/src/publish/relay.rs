@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use postack_broker::NotTaken;
 use postack_model::{Envelope, Error, ErrorKind, Result, decide::Refusal};
-use postack_store::queue::{Claimed, Queue, Step};
+use postack_store::queue::{Claimed, Queue, Release, Step};
 
 use super::{Handover, Outgoing, Publisher, Sleep};
 use crate::{
@@ -93,7 +93,7 @@ impl Relay {
         if batch.rows.is_empty() && !may_sleep {
             self.sleep.ask();
         }
-        self.handover.set_table_behind(batch.full);
+        self.handover.note_claim(batch.full, self.claimer.rules());
         self.publish(batch).await.map(|_| next)
     }
 
@@ -102,7 +102,8 @@ impl Relay {
         let (mut has_more, mut refusal) = (false, None);
         for peer in self.queue.blocked_peers().await? {
             for rows in [1, self.claim_size] {
-                let batch = Claimer::new(&self.queue, self.lease).claim(Step::PublishTo(&peer), rows).await?;
+                let mut batch = Claimer::new(&self.queue, self.lease).claim(Step::PublishTo(&peer), rows).await?;
+                self.give_back_paused(&mut batch).await?;
                 let (is_full, refused) = (batch.full, self.publish(batch).await?);
                 if refused.is_some() || !is_full {
                     refusal = refused.or(refusal);
@@ -116,6 +117,17 @@ impl Relay {
             _ => self.health.clear(Self::BLOCKED),
         }
         Ok(has_more)
+    }
+
+    /// What was set aside and has been paused since goes back to its lane.
+    async fn give_back_paused(&self, batch: &mut ClaimedRows) -> Result<()> {
+        let Some(rules) = self.queue.rules(Step::Publish).await? else { return Ok(()) };
+        let paused = batch.rows.extract_if(.., |row| rules.pauses(&row.lane()));
+        let rows: Vec<_> = paused.map(|row| (row.key, Some(row.was_due))).collect();
+        if !rows.is_empty() {
+            self.queue.release(&mut Release { rows, lease: batch.lease, lapsed: false, refund: false }).await?;
+        }
+        Ok(())
     }
 
     async fn publish(&self, ClaimedRows { lease, rows, .. }: ClaimedRows) -> Result<Option<NotTaken>> {

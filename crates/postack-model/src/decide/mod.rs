@@ -3,7 +3,11 @@
 mod arrival;
 mod replay;
 mod retry;
+mod rotation;
 
 pub use arrival::{Held, OnDuplicate, OnResult, is_overruled, on_duplicate, on_result, overrules_deadline};
-pub use replay::{DurableView, LastCopy, Loss, Occasion, Published, StreamView, Watermark, loss, should_replay};
+pub use replay::{
+    DurableView, HELD_PERIODS, LastCopy, Loss, Occasion, Published, StreamView, Watermark, loss, should_replay,
+};
 pub use retry::{AfterFailure, BeforeAttempt, Policy, Refusal, Tries, replay_delay};
+pub use rotation::{Room, Rooms, Rotation, Share, spent};

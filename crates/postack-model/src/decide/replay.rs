@@ -89,6 +89,10 @@ pub enum Occasion {
     Probe,
 }
 
+/// A posting that waits in its consumer's inbox is replayed only as a probe, until it has been overdue for this many
+/// periods.
+pub const HELD_PERIODS: u32 = 120;
+
 impl Occasion {
     /// The reason, for the audit trail.
     pub fn why(self) -> &'static str {

@@ -70,6 +70,8 @@ impl Policy {
     pub const LONGEST_DELAY: Duration = Duration::from_secs(300);
     /// The longest wait before a broker that was down or full is tried again.
     pub const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+    /// The longest that a handler can put a message off at one time. The SQL function `snooze` has the same limit.
+    pub const LONGEST_SNOOZE: Duration = Duration::from_secs(366 * 86_400);
     /// One lapse is bad luck, shared with everything else in hand. This many make a message a suspect.
     pub const SUSPECT_LAPSES: u32 = 2;
 
@@ -91,9 +93,10 @@ impl Policy {
         self.max_attempts.max(2)
     }
 
-    /// Decides what follows a failed attempt, which `tries` does not count yet. `jitter` is from 0 to 1.
-    pub fn after_attempt(&self, tries: Tries, now: Timestamp, jitter: f64) -> AfterFailure {
-        let delay = self.delay(tries.attempts, jitter);
+    /// Decides what follows a failed attempt, which `tries` does not count yet. The delay is `least` or longer.
+    /// `jitter` is from 0 to 1.
+    pub fn after_attempt(&self, tries: Tries, now: Timestamp, least: Duration, jitter: f64) -> AfterFailure {
+        let delay = self.delay(tries.attempts, jitter).max(least);
         if tries.attempts.saturating_add(1) >= self.max_attempts {
             AfterFailure::GiveUp
         } else if tries.deadline.is_some_and(|deadline| deadline <= now + delay) {
@@ -157,8 +160,9 @@ mod tests {
     fn a_retry_that_would_begin_after_the_deadline_is_too_late() {
         let now = Timestamp::from_unix_micros(0);
         let tries = |attempts| Tries { attempts, deadline: Some(now + SECOND * 3 / 2), ..Tries::default() };
-        assert_eq!(POLICY.after_attempt(tries(0), now, 1.0), AfterFailure::Retry(SECOND));
-        assert_eq!(POLICY.after_attempt(tries(1), now, 1.0), AfterFailure::TooLate);
-        assert_eq!(POLICY.after_attempt(tries(2), now, 1.0), AfterFailure::GiveUp);
+        assert_eq!(POLICY.after_attempt(tries(0), now, Duration::ZERO, 1.0), AfterFailure::Retry(SECOND));
+        assert_eq!(POLICY.after_attempt(tries(0), now, 2 * SECOND, 1.0), AfterFailure::TooLate);
+        assert_eq!(POLICY.after_attempt(tries(1), now, Duration::ZERO, 1.0), AfterFailure::TooLate);
+        assert_eq!(POLICY.after_attempt(tries(2), now, Duration::ZERO, 1.0), AfterFailure::GiveUp);
     }
 }

@@ -268,7 +268,7 @@ impl Consumer {
         let row = &mut self.rows[id];
         if row.lease == Some(lease) && row.step == Step::Handle {
             (row.lease, row.tries.attempts) = (None, tries.attempts + 1);
-            match POLICY.after_attempt(tries, clock.now(), 0.0) {
+            match POLICY.after_attempt(tries, clock.now(), std::time::Duration::ZERO, 0.0) {
                 AfterFailure::Retry(_) => {}
                 AfterFailure::GiveUp => (row.step, row.tries.deadline) = (Step::DeadHandle, None),
                 AfterFailure::TooLate => row.tries.deadline = Some(clock.now()),

@@ -49,6 +49,17 @@ pub fn sql_state<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a
     refusal(error).map(DbError::code)
 }
 
+/// The delay, if `error` was raised by the SQL function `snooze`.
+pub fn snooze_behind(error: &(dyn std::error::Error + 'static)) -> Option<Duration> {
+    let seconds = refusal(error).filter(|refusal| refusal.code().code() == "PA002")?.detail()?;
+    Duration::try_from_secs_f64(seconds.parse().ok()?).ok()
+}
+
+/// The cause, if `error` was raised by the SQL function `give_up`.
+pub fn give_up_behind<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a str> {
+    refusal(error).filter(|refusal| refusal.code().code() == "PA003").map(DbError::message)
+}
+
 /// Says what failed, and whether waiting for the server may mend it.
 pub(crate) fn failed(what: &str, cause: tokio_postgres::Error) -> Error {
     let is_io = |error: &(dyn std::error::Error + 'static)| {

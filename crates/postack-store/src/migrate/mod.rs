@@ -99,8 +99,12 @@ async fn upgrade(store: &Store, from: usize, is_new: bool, lease: Lease) -> Resu
         }
         // A step takes as long as its table needs. Renewing the lock shows that the server is still there.
         let renew = async {
+            let mut is_unexplained = step.is_concurrent;
             loop {
                 tokio::time::sleep(Duration::from_secs(3)).await;
+                if std::mem::take(&mut is_unexplained) {
+                    tracing::warn!("the upgrade of the schema builds an index, which waits for all older transactions");
+                }
                 if store.0.own.query("migrate the schema", &store.0.words.name(LOCK), lock).await?.is_empty() {
                     return Ok(false);
                 }

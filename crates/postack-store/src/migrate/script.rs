@@ -21,6 +21,8 @@ const POSTGRES: &[&[&str]; SCHEMA_VERSION] = &[
         include_str!("../../migrations/postgres/2_tables.sql"),
         include_str!("../../migrations/postgres/2_helpers.sql"),
         include_str!("../../migrations/postgres/2_surface.sql"),
+        include_str!("../../migrations/postgres/2_workers.sql"),
+        include_str!("../../migrations/postgres/2_rights.sql"),
     ],
 ];
 const COCKROACH: &[&[&str]; SCHEMA_VERSION] = &[
@@ -29,8 +31,15 @@ const COCKROACH: &[&[&str]; SCHEMA_VERSION] = &[
         include_str!("../../migrations/cockroachdb/1_helpers.sql"),
         include_str!("../../migrations/cockroachdb/1_surface.sql"),
     ],
-    &[include_str!("../../migrations/cockroachdb/2_tables.sql")],
+    &[
+        include_str!("../../migrations/cockroachdb/2_tables.sql"),
+        include_str!("../../migrations/cockroachdb/2_workers.sql"),
+    ],
 ];
+
+/// For each version, what a printed script makes sure of before it says that the version is reached. psql goes on after
+/// an error unless it is told not to, and a step that waits for a table fails with one.
+const CHECKS: [Option<&str>; SCHEMA_VERSION] = [None, Some(include_str!("../../migrations/postgres/2_check.sql"))];
 
 pub(super) const CREATE_SCHEMA: &str = "CREATE SCHEMA IF NOT EXISTS {schema}";
 pub(super) const CREATE_LOCK: &str = "CREATE TABLE IF NOT EXISTS {schema}.migration (
@@ -100,7 +109,11 @@ $$"
                 false => add(&sql),
             }
         }
-        add(&format!("UPDATE {{schema}}.migration SET version = {} WHERE version = {version}", version + 1));
+        let done = format!("UPDATE {{schema}}.migration SET version = {} WHERE version = {version}", version + 1);
+        match CHECKS[version].filter(|_| dialect == Dialect::Postgres) {
+            Some(check) => add(&format!("DO $$\nBEGIN\n{check}    {done};\nEND\n$$")),
+            None => add(&done),
+        }
     }
     if from > 0 && dialect == Dialect::Postgres {
         add("RESET lock_timeout");

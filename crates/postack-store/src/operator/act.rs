@@ -13,7 +13,8 @@ pub enum Action {
     /// if the filter names them: by id, by verdict, or since a time. That time does not narrow the pending ones, whose
     /// verdict is still to come. Each stays queued until the consumer has answered the new copy with a verdict.
     Replay,
-    /// Gives dead letters on either side a fresh set of attempts.
+    /// Gives dead letters on either side a fresh set of attempts. If the filter is for `FAILED` messages, it ends their
+    /// back-off instead, and they keep their count.
     Redrive,
     /// Ends dead letters. A posting that its handler could not handle, or that the broker could never take, is
     /// `REJECTED` as `abandoned`; a verdict that the result handler could not handle is left unhandled, and a
@@ -34,6 +35,7 @@ struct Rule {
 }
 
 const DEAD: &str = "m.step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')";
+const BACKING_OFF: &str = "m.step IN ('PUBLISH', 'HANDLE') AND m.lease IS NULL AND m.last_error IS NOT NULL";
 /// A copy may be out, and no answer has ended the wait.
 const UNDER_WAY: &str =
     "(m.step = 'AWAIT' OR m.step = 'PUBLISH' AND (m.ack <> 'NACKED' OR m.may_be_out OR m.lease IS NOT NULL))";
@@ -75,6 +77,9 @@ impl Action {
                     rules.push(settled(concat!("m.order_key IS NOT NULL AND ", answered!()), true));
                 }
                 rules
+            }
+            (Self::Redrive, _) if filter.names_failed() => {
+                vec![rule(BACKING_OFF, "due_at = least(m.due_at, now())", "redriven")]
             }
             (Self::Redrive, Side::Outbox) => vec![rule(DEAD, redrive!(""), "redriven")],
             // After an attempt outside the database only another attempt can tell the verdict, so an operator who asks

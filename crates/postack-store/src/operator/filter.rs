@@ -116,6 +116,11 @@ impl Filter {
         self.since.is_some() || self.ids.is_some() || self.processing.is_some_and(|p| p != Processing::Pending)
     }
 
+    /// Whether it asks for what waits for a retry, as hurrying that must.
+    pub(super) fn names_failed(&self) -> bool {
+        self.delivery == Some(Delivery::Failed)
+    }
+
     /// For replaying what is under way: it may have been handled at any time, and its result may be in the broker.
     pub(super) fn whenever_posted(&self) -> Self {
         Self { since: None, ..self.clone() }

@@ -2,6 +2,7 @@
 
 mod act;
 mod filter;
+mod flow;
 pub(crate) mod json;
 mod look;
 mod overview;
@@ -10,6 +11,7 @@ mod record;
 
 pub use act::Action;
 pub use filter::{Cursor, Filter};
+pub use flow::{Limited, MAX_RULES, Paused};
 pub use overview::{Activity, Backlog, Overview};
 pub use prune::Pruning;
 pub use record::{Header, Record, Summary};

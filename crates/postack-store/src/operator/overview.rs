@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use postack_model::{Participant, Result, Side, Timestamp};
+use postack_model::{Participant, Result, Scope, Side, Timestamp};
 use serde::Serialize;
 
+use super::{Limited, Paused};
 use crate::{
     Store,
     instances::LiveInstance,
@@ -26,6 +27,10 @@ pub struct Overview {
     pub open_issues: u64,
     /// The instances that are running.
     pub instances: Vec<LiveInstance>,
+    /// What is paused.
+    pub pauses: Vec<Paused>,
+    /// What is limited.
+    pub limits: Vec<Limited>,
 }
 
 /// What is unfinished with one peer on one side.
@@ -135,7 +140,9 @@ impl Store {
         let rows = self.run_slow(Side::Outbox, "count the issues", sql, &[]).await?;
         let (at, open_issues) =
             read_first(&rows, |row| Ok((row.time()?, row.count()?)))?.unwrap_or((Timestamp::MIN, 0));
-        Ok(Overview { participant: self.me().clone(), at, peers, open_issues, instances: self.live_instances().await? })
+        let (instances, all) = (self.live_instances().await?, Scope::all());
+        let (pauses, limits) = (self.pauses(&all).await?, self.limits(&all).await?);
+        Ok(Overview { participant: self.me().clone(), at, peers, open_issues, instances, pauses, limits })
     }
 
     /// The last `stretches` whole stretches of `length` on both sides, oldest first.

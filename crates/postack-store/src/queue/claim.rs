@@ -1,17 +1,20 @@
 //! Leases: taking and giving back.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, SystemTime},
+};
 
 use postack_model::{
-    Envelope, Participant, Result, Side, Timestamp, Verdict,
+    Envelope, Lane, Participant, Result, Side, Timestamp, Verdict,
     decide::{Policy, Tries},
 };
 
 use super::Queue;
 use crate::{
-    Lease, MessageKey, Store,
+    Lease, MessageKey, Store, Tx,
     rows::{in_key_order, read_all, read_first},
-    sql::{Dialect, big, column, micros},
+    sql::{Dialect, Param, Params, big, column, micros},
     store::Statement,
 };
 
@@ -39,12 +42,8 @@ pub struct Claim<'a> {
     pub lease: Lease,
     /// For how long.
     pub term: Duration,
-    /// At most this many rows.
-    pub rows: usize,
     /// No further row once their payloads reach this size.
     pub bytes: usize,
-    /// Nothing that was due before this.
-    pub from: Timestamp,
 }
 
 /// A message under our lease.
@@ -64,6 +63,18 @@ pub struct Claimed {
     pub was_due: Timestamp,
     /// The database's time.
     pub now: Timestamp,
+}
+
+impl Claimed {
+    /// Its lane.
+    pub fn lane(&self) -> Lane {
+        Lane::of(&self.key.peer, self.posting.message_type.as_deref())
+    }
+
+    /// What it counts toward a claim's bytes.
+    pub fn size(&self) -> usize {
+        self.posting.payload.len() + self.verdict.as_ref().map_or(0, |verdict| verdict.payload().len())
+    }
 }
 
 /// Rows to give back.
@@ -89,13 +100,38 @@ impl Release {
 /// The rows are picked in a materialized CTE because a subquery could be run again, and take more than its limit.
 /// A row that still has a lease when it is due has outlived its holder.
 macro_rules! claim {
-    ($due:literal, $set:literal) => {
+    (postings, $($how:tt)*) => {
+        claim!(@ "m.step = 'PUBLISH'", ", claimed_at = now(), may_be_out = m.may_be_out OR m.lease IS NOT NULL", $($how)*)
+    };
+    (to_handle, $($how:tt)*) => {
+        claim!(
+            @ "m.step = 'HANDLE' AND {not_renewed} AND m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END < $7",
+            ", lapses = m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END", $($how)*
+        )
+    };
+    (@ $which:literal, $set:literal, oldest) => {
+        claim!(@ $which, $set, "", "m.lane = $5 AND m.due_at BETWEEN $6 AND now() ORDER BY m.due_at LIMIT $4", "")
+    };
+    (@ $which:literal, $set:literal, in_lane) => {
+        claim!(
+            @ $which, $set, "",
+            "{in_lanes} AND {lane_of} = $5 AND m.due_at BETWEEN $6 AND now() ORDER BY m.due_at LIMIT $4", ""
+        )
+    };
+    (@ $which:literal, $set:literal, in_lanes) => {
+        claim!(
+            @ $which, $set, "SELECT d.* FROM unnest($4, $5, $6) AS l (share, lane, due_from), LATERAL (",
+            "{in_lanes} AND {lane_of} = l.lane AND m.due_at BETWEEN l.due_from AND now() ORDER BY m.due_at LIMIT l.share",
+            ") AS d"
+        )
+    };
+    (@ $which:literal, $set:literal, $before:literal, $due:literal, $after:literal) => {
         Statement {
             to: "claim messages",
             sql: concat!(
-                "WITH due AS MATERIALIZED (
+                "WITH due AS MATERIALIZED (", $before, "
                     SELECT m.id, m.peer, m.due_at, octet_length(m.payload) + coalesce(octet_length(m.answer), 0) AS size
-                    FROM {box} AS m WHERE ", $due, " LIMIT $4 FOR UPDATE SKIP LOCKED
+                    FROM {box} AS m WHERE ", $which, " AND ", $due, " FOR UPDATE SKIP LOCKED", $after, "
                 ), u AS (
                     SELECT id, peer, due_at, sum(size) OVER (ROWS UNBOUNDED PRECEDING) - size AS bytes_before FROM due
                 )
@@ -107,24 +143,34 @@ macro_rules! claim {
     };
 }
 
-static CLAIM_POSTINGS: Statement = claim!(
-    "m.step = 'PUBLISH' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() ORDER BY m.due_at",
-    ", claimed_at = now(), may_be_out = m.may_be_out OR m.lease IS NOT NULL"
+/// The three ways to claim for one step: the oldest of all, the oldest of one lane, and a share of each of several.
+pub(super) struct Claims {
+    oldest: Statement,
+    pub(super) in_lane: Statement,
+    pub(super) in_lanes: Statement,
+}
+
+pub(super) static CLAIM_POSTINGS: Claims = Claims {
+    oldest: claim!(postings, oldest),
+    in_lane: claim!(postings, in_lane),
+    in_lanes: claim!(postings, in_lanes),
+};
+pub(super) static CLAIM_TO_HANDLE: Claims = Claims {
+    oldest: claim!(to_handle, oldest),
+    in_lane: claim!(to_handle, in_lane),
+    in_lanes: claim!(to_handle, in_lanes),
+};
+static CLAIM_RESULTS: Statement = claim!(@ "m.step = 'PUBLISH'", "", oldest);
+static CLAIM_EXPIRED: Statement = claim!(
+    @ "(m.lease IS NULL OR m.due_at <= now()) AND {not_renewed}", "", "",
+    "m.deadline <= now() ORDER BY m.deadline LIMIT $4", ""
 );
-static CLAIM_RESULTS: Statement =
-    claim!("m.step = 'PUBLISH' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() ORDER BY m.due_at", "");
-static CLAIM_TO_HANDLE: Statement = claim!(
-    "m.step = 'HANDLE' AND m.lane = $5 AND m.due_at BETWEEN $6 AND now() AND {not_renewed}
-        AND m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END < $7 ORDER BY m.due_at",
-    ", lapses = m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END"
-);
-static CLAIM_EXPIRED: Statement =
-    claim!("m.deadline <= now() AND (m.lease IS NULL OR m.due_at <= now()) AND {not_renewed} ORDER BY m.deadline", "");
 
 static RELEASE: Statement = Statement {
     to: "give back a lease",
     sql: "UPDATE {box} AS m
-          SET lease = NULL, due_at = coalesce(u.due_at, now()), lapses = m.lapses + $5, attempts = m.attempts - $6
+          SET lease = NULL, lane = '', due_at = coalesce(u.due_at, now()), lapses = m.lapses + $5,
+              attempts = m.attempts - $6
           FROM unnest($1, $2, $3) AS u (id, peer, due_at) WHERE {same} AND m.lease = $4",
 };
 
@@ -149,26 +195,44 @@ static ANNOUNCE: Statement = Statement {
           ) AS due",
 };
 
-static NEXT_LANE: Statement = Statement {
+static NEXT_QUEUE: Statement = Statement {
     to: "list the peers",
-    sql: "SELECT lane FROM {box} WHERE step = $1 AND lane > $2 ORDER BY lane LIMIT 1",
+    sql: "SELECT lane, peer FROM {box} WHERE step = $1 AND lane > $2 ORDER BY lane LIMIT 1",
 };
 
 impl Queue {
-    /// Claims what is due, oldest first. An empty claim does not prove that nothing is.
-    pub async fn claim(&self, claim: Claim<'_>) -> Result<Vec<Claimed>> {
-        let publish = if self.side == Side::Outbox { &CLAIM_POSTINGS } else { &CLAIM_RESULTS };
-        let (statement, lane, used) = match claim.step {
-            Step::Publish => (publish, "", 6),
-            Step::PublishTo(peer) => (publish, peer.as_str(), 6),
-            Step::Handle | Step::HandleUnsuspected => (&CLAIM_TO_HANDLE, "", 7),
-            Step::Expire => (&CLAIM_EXPIRED, "", 4),
+    /// Claims up to `rows` that have become due since `from`, oldest first. An empty claim does not prove that none is.
+    pub async fn claim(&self, claim: Claim<'_>, rows: usize, from: Timestamp) -> Result<Vec<Claimed>> {
+        let publish = if self.side == Side::Outbox { &CLAIM_POSTINGS.oldest } else { &CLAIM_RESULTS };
+        let (statement, lane) = match claim.step {
+            Step::Publish => (publish, ""),
+            Step::PublishTo(peer) => (publish, peer.as_str()),
+            Step::Handle | Step::HandleUnsuspected => (&CLAIM_TO_HANDLE.oldest, ""),
+            Step::Expire => (&CLAIM_EXPIRED, ""),
         };
-        let (term, from) = (micros(claim.term), SystemTime::from(claim.from));
+        self.run_claim(None, statement, claim, [&big(rows), &lane, &SystemTime::from(from)]).await
+    }
+
+    /// Runs a claim with its parameters for the number of rows, the lane, and the earliest time.
+    pub(super) async fn run_claim(
+        &self,
+        tx: Option<&Tx<'_>>,
+        statement: &'static Statement,
+        claim: Claim<'_>,
+        [rows, lane, from]: [&dyn Param; 3],
+    ) -> Result<Vec<Claimed>> {
         let lapses = if claim.step == Step::HandleUnsuspected { Policy::SUSPECT_LAPSES.into() } else { i64::MAX };
-        let params: [&dyn crate::sql::Param; 7] =
-            [&claim.lease.0, &term, &big(claim.bytes), &big(claim.rows), &lane, &from, &lapses];
-        read_all(&self.run(statement, &params[..used]).await?, |row| {
+        let params: Params = &[&claim.lease.0, &micros(claim.term), &big(claim.bytes), rows, lane, from, &lapses];
+        let params = match claim.step {
+            Step::Expire => &params[..4],
+            Step::Publish | Step::PublishTo(_) => &params[..6],
+            Step::Handle | Step::HandleUnsuspected => params,
+        };
+        let rows = match tx {
+            Some(tx) => self.store.run_in(tx, self.side, statement, params).await?,
+            None => self.run(statement, params).await?,
+        };
+        read_all(&rows, |row| {
             let (posting, verdict) = row.stored(self.store.me(), self.side)?;
             let tries = Tries {
                 attempts: row.count()?,
@@ -209,7 +273,7 @@ impl Queue {
 
     /// The peers whose messages are set aside because their subject was full.
     pub async fn blocked_peers(&self) -> Result<Vec<Participant>> {
-        self.store.lanes(self.side, "PUBLISH").await
+        self.store.peers_at(self.side, "PUBLISH").await
     }
 }
 
@@ -227,15 +291,16 @@ impl Store {
         self.run(Side::Inbox, &FORGET_RENEWALS, &[]).await.map(drop)
     }
 
-    /// One index probe per lane, however long the lanes are.
-    pub(crate) async fn lanes(&self, side: Side, step: &str) -> Result<Vec<Participant>> {
-        let mut lanes: Vec<Participant> = Vec::new();
+    /// The peers that have queues of their own at `step`. It costs one index probe a queue, however long that is.
+    pub(crate) async fn peers_at(&self, side: Side, step: &str) -> Result<Vec<Participant>> {
+        let (mut peers, mut after) = (BTreeSet::new(), String::new());
         loop {
-            let after = lanes.last().map_or("", Participant::as_str);
-            match read_first(&self.run(side, &NEXT_LANE, &[&step, &after]).await?, |row| row.parse())? {
-                Some(lane) => lanes.push(lane),
-                None => return Ok(lanes),
-            }
+            let rows = self.run(side, &NEXT_QUEUE, &[&step, &after]).await?;
+            let Some((lane, peer)) = read_first(&rows, |row| Ok((row.get()?, row.parse()?)))? else {
+                return Ok(peers.into_iter().collect());
+            };
+            peers.insert(peer);
+            after = lane;
         }
     }
 }

@@ -112,6 +112,13 @@ static RESULT_FAILED: Statement = failed!("");
 static POSTING_FAILED: Statement =
     failed!(", deadline = CASE WHEN $7 IS NULL THEN NULL WHEN $8 THEN now() ELSE m.deadline END");
 
+static SNOOZE: Statement = Statement {
+    to: "put a message off",
+    sql: "UPDATE {box} AS m SET due_at = now() + $5 * {micros}, lease = NULL, attempts = $4, last_error = NULL,
+              trail = {schema}.noted(m.trail, {schema}.entry(now(), '{me}', 'snoozed', $6))
+          WHERE m.id = $1 AND m.peer = $2 AND m.lease = $3 AND {step} = 'HANDLE'",
+};
+
 static COUNT_ATTEMPT: Statement = Statement {
     to: "count an attempt",
     sql: "UPDATE {box} SET attempts = attempts + 1 WHERE id = $1 AND peer = $2 AND lease = $3 RETURNING attempts",
@@ -238,6 +245,18 @@ impl Queue {
         let (statement, params) =
             if self.side == Side::Inbox { (&POSTING_FAILED, params) } else { (&RESULT_FAILED, &params[..7]) };
         self.run(statement, params).await.map(drop)
+    }
+
+    /// Puts a message off for `delay`, with the `attempts` that it had before. `until` is for its audit trail.
+    pub async fn snooze(
+        &self,
+        (key, lease): (&MessageKey, Lease),
+        attempts: u32,
+        delay: Duration,
+        until: Timestamp,
+    ) -> Result<()> {
+        let (id, peer, detail) = (key.id.as_str(), key.peer.as_str(), format!("until {until}"));
+        self.run(&SNOOZE, &[&id, &peer, &lease.0, &big(attempts), &micros(delay), &detail]).await.map(drop)
     }
 
     /// Counts an attempt before it begins, in case this instance does not survive it. False if the lease is lost.

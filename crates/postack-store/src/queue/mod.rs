@@ -2,6 +2,7 @@
 
 mod claim;
 mod handling;
+mod lanes;
 mod publishing;
 mod streams;
 
@@ -10,6 +11,7 @@ use postack_model::{Envelope, Kind, Participant, Result, Side};
 pub use self::{
     claim::{Claim, Claimed, Release, Step},
     handling::{Commit, DeadLetter, Outcome, Trails},
+    lanes::Look,
     publishing::{Acked, Refused},
 };
 use crate::{Listener, MessageKey, Session, Signature, Store, sql::Params, store::Statement};
@@ -52,6 +54,11 @@ impl Queue {
     /// The function `SCHEMA.NAME`, if there is exactly one that can be this side's handler.
     pub async fn signature(&self, name: &str) -> Result<Signature> {
         self.store.signature(name, self.side).await
+    }
+
+    /// How long a handler may hold a connection.
+    pub fn handler_timeout(&self) -> std::time::Duration {
+        self.store.0.handler_timeout
     }
 
     /// A connection for a handler's transaction.

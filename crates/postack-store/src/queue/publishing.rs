@@ -47,7 +47,8 @@ static POSTINGS_ACKED: Statement = Statement {
     to: "mark postings as acked",
     sql: "UPDATE {box} AS m SET
               ack = CASE WHEN m.ack = 'NACKED' THEN 'ACKED_POSTING' ELSE m.ack END,
-              step = 'AWAIT', lane = m.peer, due_at = now() + u.overdue_after * {micros}, lease = NULL, last_error = NULL,
+              step = 'AWAIT', lane = CASE WHEN m.held_copy = m.replays THEN {held_lane} ELSE m.peer END,
+              due_at = now() + u.overdue_after * {micros}, lease = NULL, last_error = NULL,
               stream_position = u.stream_position, published_at = m.claimed_at,
               trail = {schema}.noted(m.trail, {schema}.entry(m.claimed_at, '{me}', 'published', NULL))
           FROM unnest($1, $2, $3, $4, $5) AS u (id, peer, lease, stream_position, overdue_after)
