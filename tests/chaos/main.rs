@@ -7,6 +7,7 @@ mod check;
 mod database;
 mod endpoint;
 mod failover;
+mod flow;
 mod inflict;
 mod instance;
 mod load;

@@ -79,7 +79,7 @@ impl<'a> Operator<'a> {
     }
 
     /// Tries again while the command fails with an error, since its database may be down or read-only.
-    async fn command(&self, database: &Database, line: &str) -> Result<()> {
+    pub async fn command(&self, database: &Database, line: &str) -> Result<()> {
         let arguments: Vec<_> = line.split(' ').chain(["--database-url", &database.url]).collect();
         let (what, began) = (format!("`postack {line}` at {}", database.part.name), Instant::now());
         loop {

@@ -11,8 +11,8 @@ use tokio::{
 };
 
 use crate::{
-    cast::Side, inflict::inflict, instance::last_lines, load::Load, operator::Operator, schedule::Fault, stage::Stage,
-    tally::Tally,
+    cast::Side, flow::Flow, inflict::inflict, instance::last_lines, load::Load, operator::Operator, schedule::Fault,
+    stage::Stage, tally::Tally,
 };
 
 /// How many faults' worth of postings may be unanswered before the next fault waits, and how long it does.
@@ -31,11 +31,13 @@ pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> R
             let started = eventually("an instance starts", STANDSTILL, async || process.log().contains("started"));
             started.await.with_context(|| last_lines(&process))?;
         }
-        let began = Instant::now();
+        let (flow, began) = (Flow::set_up(&stage.databases, &operator).await?, Instant::now());
         tokio::select! {
             outcome = storm(stage, postings, keys, faults, &operator, &tally) => outcome?,
             outcome = operator.potter() => outcome?,
+            outcome = flow.pause_in_turn() => outcome?,
         }
+        flow.resume_all().await?;
         operator.repair().await?;
         let calm = Instant::now();
         if settle(stage).await? {
@@ -46,7 +48,7 @@ pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> R
                 eprintln!("{}:\n{}", instance.name, last_lines(&*instance.process.lock().await));
             }
         }
-        anyhow::Ok(())
+        flow.check().await
     };
     let limit = Duration::from_secs(300 + 10 * faults.len() as u64 + postings / 100);
     tokio::select! {

@@ -3,6 +3,7 @@
 mod access;
 mod api;
 mod endpoint;
+mod flow;
 mod health;
 mod openapi;
 mod operator;

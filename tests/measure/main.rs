@@ -2,6 +2,7 @@
 //!
 //! `scripts/measure [NAME...]` runs the named measures, or all. docs/performance.md says what each is.
 
+mod flow;
 mod posting_cost;
 mod rig;
 
@@ -27,6 +28,9 @@ async fn main() {
         "million",
         "history",
         "snapshot",
+        "quiet-lane",
+        "lanes",
+        "paused",
     ];
     for name in if names.is_empty() { all.to_vec() } else { names.iter().map(String::as_str).collect() } {
         let figures = match name {
@@ -40,6 +44,9 @@ async fn main() {
             "million" => million(&servers).await,
             "history" => history(&servers).await,
             "snapshot" => snapshot(&servers).await,
+            "quiet-lane" => flow::quiet_lane(&servers).await,
+            "lanes" => flow::lanes(&servers).await,
+            "paused" => flow::paused(&servers).await,
             _ => panic!("there is no measure {name}: choose from {all:?}"),
         };
         println!("{name}: {figures}");

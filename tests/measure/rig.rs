@@ -43,7 +43,9 @@ impl Rig {
         bank.execute(
             "DROP TABLE effects; CREATE TABLE effects (id TEXT);
              CREATE FUNCTION apply(producer TEXT, id TEXT, payload BYTEA, OUT ok BOOLEAN, OUT result TEXT)
-             LANGUAGE plpgsql AS $$ BEGIN INSERT INTO effects VALUES (id); ok := true; result := 'accepted'; END $$",
+             LANGUAGE plpgsql AS $$ BEGIN INSERT INTO effects VALUES (id); ok := true; result := 'accepted'; END $$;
+             CREATE FUNCTION slowly(producer TEXT, id TEXT, payload BYTEA, OUT ok BOOLEAN, OUT result TEXT)
+             LANGUAGE plpgsql AS $$ BEGIN PERFORM pg_sleep(0.01); ok := true; END $$",
         )
         .await;
         bank.admin().await;

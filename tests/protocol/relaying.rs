@@ -96,3 +96,19 @@ async fn verdict_that_arrives_before_the_publish_is_marked_is_kept() {
     assert_eq!(pair.shop.rows(states).await, ["ACKED_RESULT|REJECTED|SENT|t"]);
     pair.shop.assert_settled_once(&pair.bank, 10).await;
 }
+
+#[tokio::test]
+async fn an_ack_is_stored_although_verdicts_on_other_postings_keep_coming() {
+    let world = World::new().await;
+    let Pair { shop, producer, .. } = &world.pair().await;
+    let traffic = async {
+        loop {
+            producer.verdict(&producer.send(Posting::to("bank")).await.unwrap()).await.unwrap();
+        }
+    };
+    producer.send(Posting::to("absent")).await.unwrap();
+    tokio::select! {
+        () = traffic => {}
+        () = shop.until("SELECT ack = 'ACKED_POSTING' FROM postack.outbox WHERE consumer = 'absent'") => {}
+    }
+}
