@@ -102,7 +102,7 @@ END
 $$"
         ));
     }
-    for version in from..SCHEMA_VERSION {
+    for (version, check) in CHECKS.into_iter().enumerate().skip(from) {
         for Step { sql, is_concurrent } in steps(&words, version, from == 0) {
             match is_concurrent {
                 true => ["SET lock_timeout = 0", &sql, &format!("SET {LOCK_TIMEOUT}")].into_iter().for_each(&mut add),
@@ -110,7 +110,7 @@ $$"
             }
         }
         let done = format!("UPDATE {{schema}}.migration SET version = {} WHERE version = {version}", version + 1);
-        match CHECKS[version].filter(|_| dialect == Dialect::Postgres) {
+        match check.filter(|_| dialect == Dialect::Postgres) {
             Some(check) => add(&format!("DO $$\nBEGIN\n{check}    {done};\nEND\n$$")),
             None => add(&done),
         }
