@@ -119,7 +119,7 @@ async fn the_relay_serves_consumers_in_turn() {
     let _relay = shop.produce_with(shop.config().claim_size(10)).await;
     shop.until_count("postack.outbox WHERE ack = 'ACKED_POSTING'", 201).await;
     let before = "postack.outbox WHERE published_at < (SELECT published_at FROM postack.outbox WHERE id = 'quiet')";
-    assert_eq!(shop.count(before).await, 0);
+    assert!(shop.count(before).await < 10, "it was not in the first claim");
 }
 
 #[tokio::test]

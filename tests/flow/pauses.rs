@@ -55,3 +55,20 @@ async fn a_resume_ends_the_pauses_within_it_and_no_wider_one() {
     assert_eq!(admin.resume(&of_peer("shop")).await.unwrap(), 2);
     assert_eq!(it.bank.rows("SELECT type FROM postack.take(9)").await, ["b"]);
 }
+
+#[tokio::test]
+async fn a_pause_that_loses_a_race_is_tried_again() {
+    let world = World::new().await;
+    let bank = world.party("bank").await;
+    let admin = bank.admin().await;
+    bank.execute(
+        "CREATE SEQUENCE tries;
+         CREATE FUNCTION lose_once() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             IF nextval('public.tries') = 1 THEN RAISE serialization_failure; END IF;
+             RETURN NULL;
+         END $$;
+         CREATE TRIGGER lose_once BEFORE INSERT ON postack.pauses EXECUTE FUNCTION lose_once()",
+    )
+    .await;
+    assert_eq!(admin.pause(&Scope::all()).await.unwrap(), 2);
+}

@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use crate::{
     Store,
+    link::{Pool, is_contention, step_aside},
     rows::{Columns, read_all, read_first},
     sql::{Params, big},
 };
@@ -118,8 +119,19 @@ impl Store {
         })
     }
 
-    /// Runs `change` on `table`, and returns how many rows it changed.
+    /// Runs `change` on `table`, again if it loses a race, and returns how many rows it changed.
     async fn change_rules(&self, table: &str, change: &str, params: Params<'_>) -> Result<u64> {
+        let mut races = 0;
+        loop {
+            match self.change_rules_once(table, change, params).await {
+                Err(error) if is_contention(&error) && races < Pool::RACES => races += 1,
+                outcome => return outcome,
+            }
+            step_aside(races).await;
+        }
+    }
+
+    async fn change_rules_once(&self, table: &str, change: &str, params: Params<'_>) -> Result<u64> {
         let (to, mut session) = (format!("change the {table}"), self.0.slow.session().await?);
         let tx = session.begin().await?;
         let run = async |sql: &str, params: Params<'_>| tx.query(&to, &self.0.words.name(sql), params).await;
