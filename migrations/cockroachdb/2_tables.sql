@@ -11,7 +11,7 @@ ALTER TABLE {schema}.migration ADD COLUMN IF NOT EXISTS compatible_from BIGINT N
 ALTER TABLE {schema}.sent
     ADD COLUMN IF NOT EXISTS commanded_replay BIGINT, ADD COLUMN IF NOT EXISTS confirmed_at TIMESTAMPTZ;
 
--- The number of the latest copy that the consumer has answered with PENDING. While that is the last copy, the posting
+-- The number of the last copy when the consumer last answered with PENDING. While that is still the last, the posting
 -- awaits its result in the lane 'PEER/held', where it is not replayed for being overdue.
 ALTER TABLE {schema}.sent ADD COLUMN IF NOT EXISTS held_copy BIGINT;
 

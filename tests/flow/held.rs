@@ -40,3 +40,32 @@ async fn their_results_are_all_recovered_when_they_are_lost_unseen() {
     let _relay = producer.start().await.unwrap();
     shop.assert_settled_once(&bank, 200).await;
 }
+
+#[tokio::test]
+async fn an_answer_that_comes_only_after_the_next_replay_still_ends_the_replays() {
+    let world = World::new().await;
+    let shop = world.party("shop").await;
+    let (producer, _relay) = shop.produce_with(shop.config().replay_after(Duration::from_millis(100))).await;
+    producer.send(Posting::to("bank").id("a")).await.unwrap();
+    shop.until("SELECT replays >= 2 FROM postack.outbox").await;
+    let mut late = result("shop", "bank", "a", "PENDING");
+    late["replays"] = json!(1);
+    world.wire().await.send("RESULTS.shop.bank", &late).await;
+    shop.until_count("postack.sent WHERE held_copy >= 2", 1).await;
+}
+
+#[tokio::test]
+async fn a_backlog_that_is_overdue_all_at_once_is_replayed_a_thousand_a_second() {
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    bank.admin().await.pause(&Scope::all().side(Side::Inbox)).await.unwrap();
+    let config = shop.config().replay_after(Duration::from_secs(4));
+    let ((producer, _relay), _consumer) = tokio::join!(shop.produce_with(config), bank.consume(apply));
+    producer.send_many(orders("a", 1500)).await.unwrap();
+    shop.until_count("postack.sent WHERE replays > 0", 1500).await;
+    let most_in_a_second = "
+        WITH replays AS (SELECT last_datum AS at, count(*) AS postings FROM postack.sent GROUP BY 1)
+        SELECT max((SELECT sum(postings) FROM replays WHERE at BETWEEN first.at AND first.at + '0.9 s'))::BIGINT
+        FROM replays AS first";
+    assert!(shop.scalar::<i64>(most_in_a_second).await <= 1001, "a thousand and a probe");
+}

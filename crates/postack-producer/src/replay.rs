@@ -71,6 +71,10 @@ impl Task for Replay {
 }
 
 impl Replay {
+    /// How many overdue postings one pass replays to one consumer. A large backlog in its inbox becomes overdue all at
+    /// once, and new postings would wait in the broker behind the copies.
+    const OVERDUE_PER_PASS: usize = 1000;
+
     /// For an instance that started at `started_at`, by the database's clock.
     pub(crate) fn new(
         (store, started_at): (&Store, Timestamp),
@@ -142,7 +146,7 @@ impl Replay {
     /// Postings leave the broker in about the order in which they become overdue. So the walk ends at the first page
     /// that is all still waiting, and a backlog of any size costs one page.
     async fn replay_overdue(&self, wait: Wait<'_>, now: Timestamp, left: Watermark) -> Result<()> {
-        let (store, mut after, mut probed) = (&self.store, Timestamp::MIN, false);
+        let (store, mut after, mut probed, mut room) = (&self.store, Timestamp::MIN, false, Self::OVERDUE_PER_PASS);
         loop {
             let page = store.awaiting(wait, after, now, self.claim_size).await?;
             let Some(last) = page.last() else { return Ok(()) };
@@ -153,7 +157,11 @@ impl Replay {
             {
                 self.replay(std::slice::from_ref(oldest), Occasion::Probe, left).await?;
             }
-            if self.replay(&page, Occasion::Overdue, left).await? == 0 {
+            let due = page.iter().filter(|row| should_replay(Occasion::Overdue, row.copy, left)).take(room);
+            let count = store.replay(due.collect(), Occasion::Overdue).await?;
+            self.note_replays(count);
+            room = room.saturating_sub(count);
+            if count == 0 || room == 0 {
                 return Ok(());
             }
             after = last.due_at;
@@ -176,11 +184,10 @@ impl Replay {
         Ok(())
     }
 
-    async fn replay(&self, rows: &[Awaiting], occasion: Occasion, left: Watermark) -> Result<usize> {
+    async fn replay(&self, rows: &[Awaiting], occasion: Occasion, left: Watermark) -> Result<()> {
         let due = rows.iter().filter(|row| should_replay(occasion, row.copy, left));
-        let count = self.store.replay(due.collect(), occasion).await?;
-        self.note_replays(count);
-        Ok(count)
+        self.note_replays(self.store.replay(due.collect(), occasion).await?);
+        Ok(())
     }
 
     fn note_replays(&self, count: usize) {

@@ -30,7 +30,7 @@ pub struct Awaiting {
 /// Where one consumer's postings await their results.
 #[derive(Clone, Copy, Debug)]
 pub enum Wait<'a> {
-    /// It has not said that it has their latest copy.
+    /// It has not said that it has them, since their last replay.
     Unanswered(&'a Participant),
     /// It has said so: they wait in its inbox.
     Held(&'a Participant),

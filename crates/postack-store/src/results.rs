@@ -97,12 +97,13 @@ static SETTLE_AND_REPLAY: Statement = settle!(
     "NOT {answers_command}"
 );
 
-/// `PENDING` for the latest copy says that the posting waits in the consumer's inbox. It can come before the ack is stored.
+/// `PENDING` says that the posting waits in the consumer's inbox. It can come before the ack is stored. An answer to an
+/// earlier copy counts too: in a congested broker, every answer may arrive after the next replay.
 static NOTE: Statement = Statement {
     to: "store the consumer's audit entries",
     sql: "UPDATE {box} AS m SET peer_trail = u.merged,
-              held_copy = CASE WHEN {holds_latest} THEN m.replays ELSE m.held_copy END,
-              lane = CASE WHEN {holds_latest} AND m.step = 'AWAIT' THEN {held_lane} ELSE m.lane END
+              held_copy = CASE WHEN {is_held} THEN m.replays ELSE m.held_copy END,
+              lane = CASE WHEN {is_held} AND m.step = 'AWAIT' THEN {held_lane} ELSE m.lane END
           FROM unnest($1, $2, $3, $4, $5, $6) AS u (id, peer, replays, seen, merged, processing)
           WHERE {same} AND m.peer_trail = u.seen
           RETURNING m.id, m.peer, m.inception_datum, now(),

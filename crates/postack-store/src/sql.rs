@@ -174,7 +174,10 @@ const PHRASES: &[(&str, &str)] = &[
     ("{lane_of}", "(m.peer || ' ' || coalesce(m.message_type, ''))"),
     // The lane of a posting that awaits its result. It is one apart once the consumer says that it holds the last copy.
     ("{held_lane}", "m.peer || '/held'"),
-    ("{holds_latest}", "u.processing = 'PENDING' AND m.processing = 'PENDING' AND u.replays = m.replays"),
+    (
+        "{is_held}",
+        "u.processing = 'PENDING' AND m.processing = 'PENDING' AND u.replays >= coalesce(m.commanded_replay, 0)",
+    ),
     ("{same}", "{same_id} AND m.peer = u.peer"),
     ("{micros}", "INTERVAL '1 microsecond'"),
 ];
