@@ -172,7 +172,7 @@ const PHRASES: &[(&str, &str)] = &[
     // statement is served either by that index or by the index of queues, whatever the statistics say.
     ("{in_lanes}", "octet_length(m.lane) = 0"),
     ("{lane_of}", "(m.peer || ' ' || coalesce(m.message_type, ''))"),
-    // The lane of a posting that awaits its result. It is one apart once the consumer says that it holds the last copy.
+    // The lane of a posting that awaits its result. It is one apart once the consumer says that it holds the posting.
     ("{held_lane}", "m.peer || '/held'"),
     (
         "{is_held}",
