@@ -82,7 +82,10 @@ pub async fn paused(servers: &Servers) -> String {
     tokio::time::sleep(Duration::from_secs(600)).await;
     let began = Instant::now();
     admin.resume(&Scope::all()).await.unwrap();
-    rig.shop.until_count("postack.sent WHERE step = 'DONE' AND lane = 'OK'", 100_000).await;
+    while rig.shop.count("postack.sent WHERE step = 'DONE' AND lane = 'OK'").await < 100_000 {
+        assert!(began.elapsed() < Duration::from_secs(300), "not all have settled");
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
     let copies: i64 = rig.shop.scalar("SELECT sum(replays + 1)::BIGINT FROM postack.outbox").await;
     format!("{copies} copies of 100,000 postings; all settled {:.0?} after the resume", began.elapsed())
 }

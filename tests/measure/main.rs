@@ -74,12 +74,15 @@ async fn sql_latency(servers: &Servers) -> String {
 async fn idle(servers: &Servers) -> String {
     let rig = Rig::running(servers, 1, SQL_BATCH).await;
     rig.flow(5000, posting).await;
-    // Until the spare connections are closed. A session that ends takes its processor time out of the sum.
+    // Until the spare connections are closed.
     tokio::time::sleep(Duration::from_secs(25)).await;
     let (before, began) = (rig.cpu().await, Instant::now());
     tokio::time::sleep(Duration::from_secs(10)).await;
     let after = rig.cpu().await;
-    let [producer, consumer] = [0, 1].map(|side| (after[side] - before[side]) / began.elapsed().as_secs_f64() * 100.0);
+    let [producer, consumer] = [0, 1].map(|side| {
+        let used = after[side].iter().map(|(id, seconds)| seconds - before[side].get(id).unwrap_or(&0.0));
+        used.sum::<f64>() / began.elapsed().as_secs_f64() * 100.0
+    });
     format!("producer {producer:.2}% and consumer {consumer:.2}% of a core, each with its database sessions")
 }
 

@@ -1,6 +1,9 @@
 //! A shop and a bank as processes on default settings, and the instruments on them. It reads `/proc`, so needs Linux.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 use postack::{Posting, Receipt};
 use postack_testkit::{Nats, Postgres, Process};
@@ -137,16 +140,14 @@ impl Rig {
         format!("peak memory {producer:.0} MiB for the producer, {consumer:.0} MiB for the consumer")
     }
 
-    /// Each side's seconds on a processor, its database sessions' included.
-    pub async fn cpu(&self) -> [f64; 2] {
-        let mut seconds = [0.0; 2];
-        for ((party, processes), seconds) in [&self.shop, &self.bank].into_iter().zip(&self.processes).zip(&mut seconds)
-        {
+    /// Per side, the seconds on a processor of each instance and database session.
+    pub async fn cpu(&self) -> [HashMap<u32, f64>; 2] {
+        let of = async |party: &Party, processes: &[Process]| {
             let sessions = party.rows("SELECT pid FROM pg_stat_activity WHERE datname = current_database()").await;
-            *seconds =
-                sessions.iter().map(|pid| pid.parse().unwrap()).chain(processes.iter().map(Process::id)).map(cpu).sum();
-        }
-        seconds
+            let ids = sessions.iter().map(|pid| pid.parse().unwrap()).chain(processes.iter().map(Process::id));
+            ids.map(|id| (id, cpu(id))).collect()
+        };
+        [of(&self.shop, &self.processes[0]).await, of(&self.bank, &self.processes[1]).await]
     }
 
     /// Each instance's part of its side's processor time.
