@@ -23,6 +23,8 @@ pub struct StreamCheck {
     asked: Provision,
     /// Each stream's configuration as last seen, by name.
     configs: BTreeMap<String, Value>,
+    /// Whether each stream may be in the middle of being deleted, if it is missing at the next look.
+    was_there: [bool; 2],
     /// Since when a missing stream could not be created.
     missing_since: Option<Instant>,
     /// When our durable was last replaced, and how long until it may be again.
@@ -33,6 +35,9 @@ pub struct StreamCheck {
 impl StreamCheck {
     /// How long a cluster gets to place three replicas.
     const PLACING: Duration = Duration::from_secs(10);
+    /// How long a stream that has just gone is left alone. nats-server 2.9 calls it gone before it has removed its files,
+    /// and a successor that is created meanwhile acks messages which it can never deliver.
+    const DELETING: Duration = Duration::from_millis(400);
     const FIRST_BACK_OFF: Duration = Duration::from_secs(10);
     const LONGEST_BACK_OFF: Duration = Duration::from_secs(600);
 
@@ -40,7 +45,16 @@ impl StreamCheck {
     /// [`remembered`](Self::remembered) it, or else as `asked`.
     pub fn new(broker: Broker, reads: Kind, asked: Provision, remembered: &str) -> Self {
         let configs = serde_json::from_str(remembered).unwrap_or_default();
-        Self { broker, reads, asked, configs, missing_since: None, replaced: None, is_paused: false }
+        Self {
+            broker,
+            reads,
+            asked,
+            configs,
+            was_there: [false; 2],
+            missing_since: None,
+            replaced: None,
+            is_paused: false,
+        }
     }
 
     /// What should outlast this process: the streams' configurations, as JSON.
@@ -53,7 +67,8 @@ impl StreamCheck {
         self.broker.link.mend().await?;
         for kind in KINDS {
             let Some((seen, loss)) = self.look_or_create(kind).await? else { continue };
-            stream::check_fit(kind, &seen.config)?;
+            // Whoever replaces this stream will replace the other too, which we then do not get to see.
+            stream::check_fit(kind, &seen.config).inspect_err(|_| self.was_there = [true; 2])?;
             let before = self.configs.insert(kind.stream().to_owned(), lasting_part(&seen.config));
             // This finds a loss that happened while no instance ran.
             let is_new =
@@ -74,6 +89,9 @@ impl StreamCheck {
             (kind.subject(broker.me.as_str(), "*"), Some(&broker.me).filter(|_| kind == self.reads));
         let mut looked = broker.look(kind, &subject, reader).await;
         if looked.as_ref().is_err_and(Fault::is_not_found) {
+            if std::mem::take(&mut self.was_there[kind as usize]) {
+                tokio::time::sleep(Self::DELETING).await;
+            }
             let created = self.create(kind).await;
             looked = broker.look(kind, &subject, reader).await;
             // If the stream is there now, it does not matter whose request made it.
@@ -85,6 +103,7 @@ impl StreamCheck {
             Err(fault) if fault.is_denied_request() => Ok(None),
             Err(fault) => Err(fault.into_error(&format!("look at the stream {stream}"))),
             Ok(looked) => {
+                self.was_there[kind as usize] = true;
                 self.missing_since.take_if(|_| kind == Kind::Result);
                 Ok(Some(looked))
             }
