@@ -98,6 +98,8 @@ impl BatchHandler for Whole {
 async fn the_halves_of_a_failed_batch_do_not_run_past_their_deadline() {
     let world = World::new().await;
     let ((shop, bank), gate) = (world.shop_and_bank().await, Gate::default());
+    // The four must be one batch.
+    tokio::join!(without_short_claims(&shop), without_short_claims(&bank));
     without_restarts(&bank).await;
     let (batched, handler) = (bank.config().batch(4).concurrency(1), Handling::batch(Whole(gate.clone())));
     let ((producer, _relay), _consumer) = tokio::join!(shop.produce(), bank.consume_with(batched, handler));
