@@ -51,8 +51,14 @@ groups:
         annotations:
           summary: "{{ $labels.participant }} noticed that the broker lost data"
       - alert: PostackSlowRoundTrips
-        expr: histogram_quantile(0.99, sum by (participant, le) (rate(postack_round_trip_seconds_bucket[5m]))) > 5
+        # The threshold is a bound of the histogram's buckets. Between two bounds a quantile is only a guess.
+        expr: histogram_quantile(0.99, sum by (participant, le) (rate(postack_round_trip_seconds_bucket[5m]))) > 10
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: "One in a hundred postings of {{ $labels.participant }} takes over 5 s"
+          summary: "One in a hundred postings of {{ $labels.participant }} takes over 10 s"
+      - alert: PostackAgreementUnknown
+        expr: time() - max by (participant, peer) (postack_agreed_until_seconds) > 600
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.participant }} and {{ $labels.peer }} are not known to agree on the last 10 minutes: see `postack issues`"

@@ -4,43 +4,68 @@
 -- older instances raises it before anything else.
 ALTER TABLE {schema}.migration ADD COLUMN IF NOT EXISTS compatible_from BIGINT NOT NULL DEFAULT 2;
 
--- An operator's replay sets `commanded_replay` to the number of its copy. The posting stays queued until a verdict
--- answers that copy or a later one, because a verdict for an earlier one may come from before the consumer was
--- restored. `confirmed_at` is when that answer came. The consumer may have handled the posting anew just before, so a
--- later `replay --since` must reach it.
-ALTER TABLE {schema}.sent
-    ADD COLUMN IF NOT EXISTS commanded_replay BIGINT, ADD COLUMN IF NOT EXISTS confirmed_at TIMESTAMPTZ;
-
--- The number of the last copy when the consumer last answered with PENDING. While that is still the last, the posting
--- awaits its result in the lane 'PEER/held', where it is not replayed for being overdue.
-ALTER TABLE {schema}.sent ADD COLUMN IF NOT EXISTS held_copy BIGINT;
-
--- It changes whenever a pause or a limit does.
-ALTER TABLE {schema}.participant ADD COLUMN IF NOT EXISTS rules_version BIGINT NOT NULL DEFAULT 0;
-
--- The streams' configurations, as JSON, as each side's instances last saw them. A stream that is lost is made again
--- from these, and one that was replaced while no instance ran is told by them.
 ALTER TABLE {schema}.participant
-    ADD COLUMN IF NOT EXISTS producer_streams TEXT, ADD COLUMN IF NOT EXISTS consumer_streams TEXT;
+    -- The terms for the workers that take results, as the latest producer with `--on-result pull` set them.
+    ADD COLUMN IF NOT EXISTS result_lease INTERVAL NOT NULL DEFAULT '15 seconds',
+    ADD COLUMN IF NOT EXISTS result_retry_base INTERVAL NOT NULL DEFAULT '1 second',
+    ADD COLUMN IF NOT EXISTS result_max_attempts BIGINT NOT NULL DEFAULT 10,
+    -- It changes whenever a pause or a limit does.
+    ADD COLUMN IF NOT EXISTS rules_version BIGINT NOT NULL DEFAULT 0,
+    -- The streams' configurations, as JSON, as each side's instances last saw them. A stream that is lost is made again
+    -- from these, and one that was replaced while no instance ran is told by them.
+    ADD COLUMN IF NOT EXISTS producer_streams TEXT,
+    ADD COLUMN IF NOT EXISTS consumer_streams TEXT,
+    -- Before this time, version 1 may have pruned postings without a trace. NULL in a schema that it has never worked on.
+    ADD COLUMN IF NOT EXISTS upgraded_at TIMESTAMPTZ;
 
-CREATE INDEX IF NOT EXISTS sent_confirmations ON {schema}.sent (confirmed_at) WHERE confirmed_at IS NOT NULL;
+UPDATE {schema}.participant SET upgraded_at = now() WHERE one AND NOT {is_new};
 
--- Whose schema this is. The library checks it, since a caller may hand it a transaction on any database.
-CREATE OR REPLACE FUNCTION {schema}.participant_name() RETURNS TEXT IMMUTABLE LANGUAGE sql AS $$
-    SELECT '{me}'::TEXT
-$$;
+ALTER TABLE {schema}.sent
+    -- An operator's replay sets this to the number of its copy. The posting stays queued until a verdict answers that
+    -- copy or a later one, because a verdict for an earlier one may come from before the consumer was restored.
+    ADD COLUMN IF NOT EXISTS commanded_replay BIGINT,
+    -- When that answer came. The consumer may have handled the posting anew just before, so a later `replay --since`
+    -- must reach it.
+    ADD COLUMN IF NOT EXISTS confirmed_at TIMESTAMPTZ,
+    -- The number of the last copy when the consumer last answered with PENDING. While that is still the last, the posting
+    -- awaits its result in the lane 'PEER/held', where it is not replayed for being overdue.
+    ADD COLUMN IF NOT EXISTS held_copy BIGINT,
+    -- Why it then waited at the consumer, and the consumer's last error.
+    ADD COLUMN IF NOT EXISTS peer_cause TEXT,
+    ADD COLUMN IF NOT EXISTS peer_error TEXT,
+    -- When the consumer said that it had deferred it. The posting then awaits its result in 'PEER/deferred'.
+    ADD COLUMN IF NOT EXISTS deferred_at TIMESTAMPTZ,
+    ADD COLUMN IF NOT EXISTS recall_asked_at TIMESTAMPTZ;
 
--- A lane is a peer and a type, written 'PEER TYPE'. Claims go by lane, in rotation. These two indexes hold only what
--- waits to be published or handled.
-CREATE INDEX IF NOT EXISTS sent_lanes ON {schema}.sent (step, (peer || ' ' || coalesce(message_type, '')), due_at)
-    WHERE step IN ('PUBLISH', 'HANDLE') AND octet_length(lane) = 0;
+-- Two more steps in the inbox, for a posting whose handler has written and left it open:
+--
+--   step           lane                                       due_at
+--   DEFERRED       'new' until its producer is told, then ''  when its answer is overdue
+--   DEAD_DEFERRED  'new' until it is logged, then ''          when it became a dead letter
+ALTER TABLE {schema}.received
+    ADD COLUMN IF NOT EXISTS deferred_at TIMESTAMPTZ,
+    ADD COLUMN IF NOT EXISTS recall_asked_at TIMESTAMPTZ,
+    -- What a deferred posting's tombstone keeps of its answer, to tell the same answer from another.
+    ADD COLUMN IF NOT EXISTS answer_digest TEXT,
+    -- An instance of version 1 can attempt a posting outside the database and leave no trace, so a posting that arrived
+    -- before or beside one is never withdrawn. The default is what version 1 writes.
+    ADD COLUMN IF NOT EXISTS met_version_1 BOOLEAN NOT NULL DEFAULT true;
 
-CREATE INDEX IF NOT EXISTS received_lanes ON {schema}.received ((peer || ' ' || coalesce(message_type, '')), due_at)
-    WHERE step = 'HANDLE' AND octet_length(lane) = 0;
+ALTER TABLE {schema}.instances
+    ADD COLUMN IF NOT EXISTS is_version_1 BOOLEAN NOT NULL DEFAULT true,
+    ADD COLUMN IF NOT EXISTS has_handler BOOLEAN NOT NULL DEFAULT true,
+    -- What keeps it from the broker: the code of a cause, and the error.
+    ADD COLUMN IF NOT EXISTS trouble_code TEXT,
+    ADD COLUMN IF NOT EXISTS trouble TEXT;
 
--- For counting what is being handled.
-CREATE INDEX IF NOT EXISTS received_running ON {schema}.received (message_type)
-    WHERE lease IS NOT NULL AND processing = 'PENDING';
+ALTER TABLE {schema}.probes
+    -- The code of a cause, while nobody reads for this consumer.
+    ADD COLUMN IF NOT EXISTS absence TEXT,
+    -- When postings to it were last rejected by force, and up to when such postings' copies have been removed.
+    ADD COLUMN IF NOT EXISTS forced_at TIMESTAMPTZ,
+    ADD COLUMN IF NOT EXISTS removed_until TIMESTAMPTZ,
+    -- When the last removal ended.
+    ADD COLUMN IF NOT EXISTS removed_at TIMESTAMPTZ;
 
 -- A scope is written like a lane. An empty peer or type stands for any.
 CREATE TABLE IF NOT EXISTS {schema}.pauses (
@@ -65,6 +90,109 @@ CREATE TABLE IF NOT EXISTS {schema}.limits (
     next_at      TIMESTAMPTZ NOT NULL DEFAULT now(),
     since        TIMESTAMPTZ NOT NULL DEFAULT now()
 );
+
+-- Counts the rounds that `take` has dealt, so that each begins at another lane.
+CREATE SEQUENCE IF NOT EXISTS {schema}.takes;
+
+-- Recalls that have yet to reach their posting's row. Writing to that row at once would disturb a running handler, or
+-- hold up verdicts for as long as the caller's transaction lasts. No attempt begins while a recall waits here.
+CREATE TABLE IF NOT EXISTS {schema}.recalls (
+    side     TEXT COLLATE "C" NOT NULL,
+    id       TEXT COLLATE "C" NOT NULL,
+    peer     TEXT COLLATE "C" NOT NULL,
+    asked_at TIMESTAMPTZ NOT NULL DEFAULT now(),
+    PRIMARY KEY (side, id, peer)
+);
+
+-- Per consumer of ours.
+CREATE TABLE IF NOT EXISTS {schema}.consumers (
+    peer          TEXT COLLATE "C" PRIMARY KEY,
+    -- The latest `inception_datum` that has been pruned from the outbox.
+    pruned_until  TIMESTAMPTZ,
+    -- NULL until the consumer has shown that it answers questions. `misses` counts the checks since it last spoke.
+    next_check_at TIMESTAMPTZ,
+    misses        BIGINT NOT NULL DEFAULT 0,
+    -- A check that takes long keeps this ahead, so that no other instance begins one.
+    busy_until    TIMESTAMPTZ,
+    -- The latest check that was completed: how far it went, and the stamp that the consumer gave it.
+    checked_until TIMESTAMPTZ,
+    stamp         BIGINT,
+    -- The latest issue about a disagreement, and the first and last `inception_datum` that it is about.
+    issue         BIGINT,
+    differs_since TIMESTAMPTZ,
+    differs_until TIMESTAMPTZ
+);
+
+-- Per producer of ours: the check that it has begun last, and the latest that it is known to have completed. These are
+-- lost with the commits that the checks have seen, which is how the producer learns to look again.
+CREATE TABLE IF NOT EXISTS {schema}.producers (
+    peer          TEXT COLLATE "C" PRIMARY KEY,
+    stamp         BIGINT,
+    begun_until   TIMESTAMPTZ,
+    checked_until TIMESTAMPTZ,
+    -- When it last began one. NULL once it has been reminded.
+    asked_at      TIMESTAMPTZ
+);
+
+-- A consumer's reply reaches any of the producer's instances, and waits here for the one that asked.
+CREATE TABLE IF NOT EXISTS {schema}.replies (
+    number BIGINT NOT NULL,
+    peer   TEXT COLLATE "C" NOT NULL,
+    note   TEXT NOT NULL,
+    at     TIMESTAMPTZ NOT NULL DEFAULT now(),
+    PRIMARY KEY (number, peer)
+);
+
+-- Postings in the inbox that have become dead letters, or have been redriven, and whose producer is yet to be told.
+CREATE TABLE IF NOT EXISTS {schema}.notices (
+    id   TEXT COLLATE "C" NOT NULL,
+    peer TEXT COLLATE "C" NOT NULL,
+    PRIMARY KEY (id, peer)
+);
+
+-- The messages that an operator has been asked about, so that the action which follows touches no others.
+CREATE TABLE IF NOT EXISTS {schema}.counted (
+    number BIGINT NOT NULL,
+    side   TEXT COLLATE "C" NOT NULL,
+    id     TEXT COLLATE "C" NOT NULL,
+    peer   TEXT COLLATE "C" NOT NULL,
+    at     TIMESTAMPTZ NOT NULL DEFAULT now(),
+    PRIMARY KEY (number, side, id, peer)
+);
+
+CREATE INDEX IF NOT EXISTS sent_confirmations ON {schema}.sent (confirmed_at) WHERE confirmed_at IS NOT NULL;
+
+-- A lane is a peer and a type, written 'PEER TYPE'. Claims go by lane, in rotation. These two indexes hold only what
+-- waits to be published or handled.
+CREATE INDEX IF NOT EXISTS sent_lanes ON {schema}.sent (step, (peer || ' ' || coalesce(message_type, '')), due_at)
+    WHERE step IN ('PUBLISH', 'HANDLE') AND octet_length(lane) = 0;
+
+CREATE INDEX IF NOT EXISTS received_lanes ON {schema}.received ((peer || ' ' || coalesce(message_type, '')), due_at)
+    WHERE step = 'HANDLE' AND octet_length(lane) = 0;
+
+-- For counting what is being handled.
+CREATE INDEX IF NOT EXISTS received_running ON {schema}.received (message_type)
+    WHERE lease IS NOT NULL AND processing = 'PENDING';
+
+-- The two sides are compared by `inception_datum`, which both store alike.
+CREATE INDEX IF NOT EXISTS sent_settled ON {schema}.sent (peer, inception_datum) WHERE ack = 'ACKED_RESULT';
+
+CREATE INDEX IF NOT EXISTS received_settled ON {schema}.received (peer, inception_datum) WHERE ack = 'ACKED_RESULT';
+
+-- Whose schema this is. The library checks it, since a caller may hand it a transaction on any database.
+CREATE OR REPLACE FUNCTION {schema}.participant_name() RETURNS TEXT IMMUTABLE LANGUAGE sql AS $$
+    SELECT '{me}'::TEXT
+$$;
+
+-- The same check for a statement that the caller's own driver runs, where only an error is sure to be noticed.
+CREATE OR REPLACE FUNCTION {schema}.checked_participant(expected TEXT) RETURNS BOOLEAN STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    IF expected <> '{me}' THEN
+        RAISE EXCEPTION 'postack: this transaction is on the database of {me}, not of %', expected USING ERRCODE = '3D000';
+    END IF;
+    RETURN true;
+END
+$$;
 
 -- The postings under a lease that still holds. A dead holder's leave this view by themselves, so nothing can leak.
 CREATE OR REPLACE VIEW {schema}.running AS
@@ -96,6 +224,3 @@ FROM (
         END AS open_at
     FROM {schema}.limits
 ) AS l;
-
--- Counts the rounds that `take` has dealt, so that each begins at another lane.
-CREATE SEQUENCE IF NOT EXISTS {schema}.takes;

@@ -1,4 +1,16 @@
--- What workers call, and the private functions behind `take`.
+-- What workers call, and the private functions behind `take`. Leases in both tables come from one sequence, so a receipt
+-- holds in at most one, and `renew`, `snooze` and `give_up` try both.
+
+-- `words` as one line of at most `most` characters. A long error names its cause at either end, so the middle goes.
+CREATE OR REPLACE FUNCTION {schema}.one_line(words TEXT, most BIGINT) RETURNS TEXT STABLE LANGUAGE sql AS $$
+    SELECT regexp_replace(
+        CASE WHEN length(s.safe) <= most THEN s.safe
+            ELSE left(s.safe, div(most, 3)::INT4) || '...' || right(s.safe, (most - div(most, 3) - 3)::INT4) END,
+        E'[\\x01-\\x1f\\x7f]', ' ', 'g')
+    -- This encoding takes any bytes, and one that is not UTF-8 would fail every claim that met it.
+    FROM (SELECT CASE WHEN current_setting('server_encoding') = 'SQL_ASCII'
+        THEN regexp_replace(words, E'[^\\x01-\\x7f]+', '?', 'g') ELSE words END AS safe) AS s
+$$;
 
 -- The second part of 'PEER TYPE' or 'PEER ID'.
 CREATE OR REPLACE FUNCTION {schema}.after_peer(words TEXT) RETURNS TEXT IMMUTABLE LANGUAGE sql AS $$
@@ -71,6 +83,7 @@ BEGIN
         SELECT m.peer || ' ' || m.id AS name FROM {schema}.received AS m
         WHERE m.step = 'HANDLE' AND octet_length(m.lane) = 0 AND m.peer || ' ' || coalesce(m.message_type, '') = the_lane
             AND m.due_at <= statement_timestamp() AND coalesce(m.deadline > statement_timestamp(), true)
+            AND (SELECT r.id FROM {schema}.recalls AS r WHERE r.side = 'inbox' AND r.id = m.id AND r.peer = m.peer) IS NULL
             AND m.peer || ' ' || m.id <> ALL (picked) AND (m.lease IS NULL OR NOT (
                 EXISTS (SELECT 1 FROM {schema}.instances AS i WHERE i.id > '' AND i.dead_at > now() AND m.lease = ANY (i.leases))
                 OR (SELECT r.lease FROM {schema}.renewals AS r WHERE r.lease = m.lease AND r.ends_at > now()) IS NOT NULL
@@ -219,6 +232,13 @@ BEGIN
     ) FOR UPDATE OF m
     ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
     IF new_end IS NULL THEN
+        INSERT INTO {schema}.renewals (lease, ends_at)
+        SELECT m.lease, clock_timestamp() + p.result_lease FROM {schema}.sent AS m, {schema}.participant AS p
+        WHERE p.one AND m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
+        FOR UPDATE OF m
+        ON CONFLICT (lease) DO UPDATE SET ends_at = excluded.ends_at RETURNING ends_at INTO new_end;
+    END IF;
+    IF new_end IS NULL THEN
         RETURN {schema}.lease_lost()::TIMESTAMPTZ;
     END IF;
     RETURN new_end;
@@ -242,14 +262,22 @@ RETURNS TIMESTAMPTZ VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
 DECLARE
     moment TIMESTAMPTZ := clock_timestamp();
     wakes_at TIMESTAMPTZ := moment + {schema}.checked_delay(delay);
+    snoozed TEXT := {schema}.entry(
+        moment, '{me}', 'snoozed', 'until ' || to_char(wakes_at AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'));
     stored TIMESTAMPTZ;
 BEGIN
     UPDATE {schema}.received AS m SET
         attempts = m.attempts - CASE WHEN m.lapses >= 2 THEN 1 ELSE 0 END, lease = NULL, last_error = NULL, due_at = wakes_at,
-        trail = {schema}.noted(m.trail, {schema}.entry(
-            moment, '{me}', 'snoozed', 'until ' || to_char(wakes_at AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')))
+        trail = {schema}.noted(m.trail, snoozed)
     WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
     RETURNING m.due_at INTO stored;
+    IF stored IS NULL THEN
+        UPDATE {schema}.sent AS m SET
+            attempts = m.attempts - CASE WHEN m.lapses >= 2 THEN 1 ELSE 0 END, lease = NULL, last_error = NULL, due_at = wakes_at,
+            trail = {schema}.noted(m.trail, snoozed)
+        WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
+        RETURNING m.due_at INTO stored;
+    END IF;
     RETURN stored;
 END
 $$;
@@ -270,13 +298,37 @@ BEGIN
         trail = {schema}.noted(m.trail, {schema}.entry(moment, '{me}', 'dead_letter', {schema}.one_line(cause, 400)))
     WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
     RETURNING 'DEAD_LETTER' INTO stored;
+    IF stored IS NULL THEN
+        RETURN {schema}.record_result_failure(receipt, error, true);
+    END IF;
     RETURN stored;
 END
 $$;
 
 REVOKE EXECUTE ON FUNCTION {schema}.give_up(TEXT, TEXT) FROM PUBLIC;
 
--- The same two for a handler function, which has no receipt. They raise an error that the instance knows by its code.
+-- In place of `fail`, for a payload that no attempt could read. Returns NULL if the lease has passed to another.
+CREATE OR REPLACE FUNCTION {schema}.reject_payload(receipt TEXT, error TEXT)
+RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
+DECLARE
+    cause TEXT := nullif({schema}.one_line(error, 400), '');
+    moment TIMESTAMPTZ := clock_timestamp();
+    stored TEXT;
+BEGIN
+    UPDATE {schema}.received AS m SET
+        processing = 'REJECTED', reason = 'bad_payload', answer = ''::BYTEA, settled_at = moment,
+        attempts = m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END,
+        step = 'PUBLISH', due_at = moment, lease = NULL, deadline = NULL, last_error = cause,
+        trail = {schema}.noted(m.trail, {schema}.entry(moment, '{me}', 'bad_payload', cause))
+    WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
+    RETURNING m.processing INTO stored;
+    RETURN stored;
+END
+$$;
+
+REVOKE EXECUTE ON FUNCTION {schema}.reject_payload(TEXT, TEXT) FROM PUBLIC;
+
+-- `snooze` and `give_up` for a handler function, which has no receipt. They raise an error that the instance knows by its code.
 CREATE OR REPLACE FUNCTION {schema}.snooze(delay INTERVAL) RETURNS BOOLEAN VOLATILE LANGUAGE plpgsql AS $$
 DECLARE
     seconds TEXT := extract(epoch FROM {schema}.checked_delay(delay))::TEXT;

@@ -5,6 +5,16 @@ CREATE OR REPLACE FUNCTION {schema}.participant_name() RETURNS TEXT IMMUTABLE LA
     SELECT '{me}'::TEXT
 $$;
 
+-- The same check for a statement that the caller's own driver runs, where only an error is sure to be noticed.
+CREATE OR REPLACE FUNCTION {schema}.checked_participant(expected TEXT) RETURNS BOOLEAN STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    IF expected <> '{me}' THEN
+        RAISE EXCEPTION 'postack: this transaction is on the database of {me}, not of %', expected USING ERRCODE = '3D000';
+    END IF;
+    RETURN true;
+END
+$$;
+
 -- Undoes what a handler has done to its session, between two messages of one batch, and then sets `kept` again.
 -- It returns `passed`, so that a statement can make the handler's next call depend on it.
 -- Deferred triggers run first, under the role and the settings of the handler that set them off.

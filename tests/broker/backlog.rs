@@ -107,6 +107,9 @@ async fn a_full_subject_holds_up_no_other_consumer_and_uses_up_no_retries() {
     post(&producer, "away", "stuck", 2000).await;
     shop.until_count("postack.outbox WHERE last_error LIKE '%maximum messages per subject%'", 1800).await;
 
+    let stuck = "SELECT id FROM postack.outbox WHERE last_error IS NOT NULL LIMIT 1";
+    shop.until_rows(&format!("SELECT code FROM postack.why(({stuck}))"), &["broker_full"]).await;
+
     let _consumer = bank.consume(apply).await;
     let before: i64 = shop.scalar("SELECT count(*) FROM postack.outbox WHERE next_retry_at IS NOT NULL").await;
     let mark: String = shop.scalar("SELECT now()::TEXT").await;

@@ -29,11 +29,23 @@ impl Cluster {
     }
 }
 
+/// What the leader of a stream or a durable says of its group. A follower that has yet to hear from its leader answers
+/// too, and names none.
+async fn group(wire: &Wire, endpoint: &str) -> Value {
+    let mut group = Value::Null;
+    let is_from_the_leader = async || {
+        group = api(wire, endpoint, json!({})).await["cluster"].take();
+        group["leader"].is_string()
+    };
+    eventually(endpoint, is_from_the_leader).await;
+    group
+}
+
 #[tokio::test]
 async fn streams_that_instances_create_outlive_their_leader() {
     let mut cluster = Cluster::of(3).await;
     let ((producer, _relay, _consumer), wire) = (cluster.start().await, Wire::connect(&cluster.nodes[0].url()).await);
-    let leader = api(&wire, "STREAM.INFO.POSTINGS", json!({})).await["cluster"]["leader"].take();
+    let leader = group(&wire, "STREAM.INFO.POSTINGS").await["leader"].take();
 
     cluster.nodes.iter_mut().find(|node| leader == node.name()).unwrap().kill().await.unwrap();
 
@@ -59,8 +71,8 @@ async fn provision_raises_the_replicas_of_streams_in_use_in_one_run() {
     provision(&cluster.urls, &["--replicas", "3"]).await.ok();
 
     for asked in ["STREAM.INFO.POSTINGS", "STREAM.INFO.RESULTS", "CONSUMER.INFO.POSTINGS.bank"] {
-        let info = api(&wire, asked, json!({})).await;
-        assert_eq!(info["cluster"]["replicas"].as_array().map(Vec::len), Some(2), "{info}");
+        let group = group(&wire, asked).await;
+        assert_eq!(group["replicas"].as_array().map(Vec::len), Some(2), "{asked}: {group}");
     }
     post(&producer, "bank", "after", 20).await;
     cluster.shop.assert_settled_once(&cluster.bank, 40).await;

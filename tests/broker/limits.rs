@@ -175,6 +175,14 @@ async fn a_limit_on_subscriptions_is_named() {
 }
 
 #[tokio::test]
+async fn two_subscriptions_are_enough_for_postings() {
+    let world = configured("max_subscriptions: 2").await;
+    let pair = world.pair().await;
+    pair.producer.send(Posting::to("bank")).await.unwrap();
+    pair.shop.assert_settled_once(&pair.bank, 1).await;
+}
+
+#[tokio::test]
 async fn the_size_that_is_chosen_for_one_replica_leaves_room_for_three() {
     let config = account("max_file: 96MB").replace("accounts {", "system_account: system\naccounts { system {}\n");
     let nodes = Nats::builder().config(config).cluster(3).await.unwrap();

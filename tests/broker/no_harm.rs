@@ -1,5 +1,6 @@
 //! What is not ours, or is sound, is left alone.
 
+use futures_util::StreamExt;
 use postack::Provision;
 use postack_tests::prelude::*;
 
@@ -115,4 +116,21 @@ async fn a_durable_that_is_made_to_leave_out_the_bodies_costs_no_posting() {
 
     pair.shop.assert_settled_once(&pair.bank, 10).await;
     assert_eq!(pair.bank.count("postack.issues").await + pair.shop.count("postack.outbox WHERE replays > 0").await, 0);
+}
+
+/// That question crashes nats-server 2.9 if it meets a stream which another instance is creating.
+#[tokio::test]
+async fn an_empty_stream_is_not_asked_for_the_count_of_a_subject() {
+    let world = World::new().await;
+    let client = async_nats::connect(world.nats.url()).await.unwrap();
+    let mut requests = client.subscribe("$JS.API.STREAM.INFO.*").await.unwrap();
+    client.flush().await.unwrap();
+
+    let _pair = world.pair().await;
+
+    // A start takes fewer than these, so some are from the regular checks.
+    for _ in 0..24 {
+        let request = within("a request", requests.next()).await.unwrap();
+        assert_eq!(request.payload, "", "{}", request.subject);
+    }
 }

@@ -7,9 +7,10 @@ use serde_json::Value;
 use crate::{
     cast::Side,
     database::Database,
+    later_rules,
     report::{Breach, CASES, Report},
     rules,
-    trace::{self, Entry, Trace},
+    trace::{self, Entry, Trace, Traces},
 };
 
 /// `clients` are connected to `databases`, in the same order. `postings` is how many were committed.
@@ -29,7 +30,9 @@ pub async fn check(databases: &[Database], clients: &[Client], postings: u64) ->
                 report.repeated_calls += number("SELECT coalesce(sum(times - 1), 0)::BIGINT FROM calls").await?;
             }
         }
-        let issues = "SELECT concat_ws(' ', kind, subject, detail), kind, coalesce(body, '') FROM postack.issues";
+        let issues =
+            "SELECT concat_ws(' ', kind, subject, detail), kind, coalesce(body, ''), split_part(subject, '.', 3),
+                      resolved_at IS NULL FROM postack.issues";
         for row in client.query(issues, &[]).await? {
             let name = database.part.name;
             let envelope: Value = serde_json::from_slice(row.try_get(2)?).unwrap_or_default();
@@ -37,6 +40,12 @@ pub async fn check(databases: &[Database], clients: &[Client], postings: u64) ->
             match (row.try_get(1)?, trace) {
                 ("unknown_posting", Some(trace)) if is_stray(name, trace, &envelope) => report.strays += 1,
                 ("verdict_conflict", Some(trace)) if rules::may_conflict(trace) => report.conflicts += 1,
+                ("verdict_conflict", Some(trace)) if later_rules::may_conflict(trace, &envelope) => {
+                    report.conflicts += 1
+                }
+                ("disagreement", _) if explains_alarm(&traces, (name, row.try_get(3)?), row.try_get(4)?) => {
+                    report.alarms += 1
+                }
                 _ => report.breaches.push((Breach::Issue, format!("at {name}: {}", row.try_get::<_, &str>(0)?))),
             }
         }
@@ -56,7 +65,7 @@ pub async fn check(databases: &[Database], clients: &[Client], postings: u64) ->
             report.rejudged += 1;
             report.disputed += disputed(trace);
         }
-        let breaches = rules::of_posting(producer, trace);
+        let breaches = rules::of_posting(producer, trace).chain(later_rules::of_posting(trace));
         report.breaches.extend(breaches.map(|breach| (breach, format!("{id} of {producer}: {trace:?}"))));
     }
     // A forgotten posting takes effect again when its key has moved on. The others keep their order among themselves.
@@ -72,6 +81,14 @@ pub async fn check(databases: &[Database], clients: &[Client], postings: u64) ->
         report.breaches.push((Breach::Money, format!("off by {surplus}")));
     }
     Ok(report)
+}
+
+/// Whether `consumer` has forgotten a posting of `producer`. An alarm that `is_open` needs one that no repair could mend.
+fn explains_alarm(traces: &Traces, (producer, consumer): (&str, Option<&str>), is_open: bool) -> bool {
+    let mut theirs = traces.iter().filter(|((name, _), _)| name == producer).map(|(_, trace)| trace);
+    theirs.any(|trace| {
+        trace.forgotten.iter().any(|lost| Some(&*lost.consumer) == consumer) && (!is_open || rules::rejudged(trace))
+    })
 }
 
 /// Whether `envelope` is about a posting that its consumer had answered, and that `producer` has since pruned.

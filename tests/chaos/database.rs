@@ -26,7 +26,7 @@ impl Database {
         let client = connect(&url).await?;
         let tables = match part.side {
             Side::Producer => include_str!("producer.sql"),
-            Side::Consumer => include_str!("consumer.sql"),
+            Side::Consumer => concat!(include_str!("consumer.sql"), include_str!("callback.sql")),
         };
         client.batch_execute(tables).await?;
         for (place, consumer) in (0_i64..).zip(part.addressees()) {

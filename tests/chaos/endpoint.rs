@@ -7,10 +7,11 @@ use axum::{
     Router,
     extract::State,
     http::{HeaderMap, StatusCode},
+    response::{IntoResponse, Response},
     routing::post,
 };
 use deadpool_postgres::{Manager, Object, Pool};
-use postack::tokio_postgres::{NoTls, error::SqlState};
+use postack::tokio_postgres::{NoTls, Row, error::SqlState};
 use tokio::{net::TcpListener, task::JoinHandle, time::sleep};
 
 pub struct Endpoint {
@@ -35,22 +36,35 @@ impl Drop for Endpoint {
 }
 
 /// It waits out its database's trouble, because postack rightly counts a 5xx against the posting.
-async fn receive(State(pool): State<Pool>, headers: HeaderMap, payload: String) -> (StatusCode, String) {
-    const CALL: &str = "SELECT ok, result::TEXT FROM receive_once($1, $2, $3, $4::TEXT::JSONB, $5, $6)";
+async fn receive(State(pool): State<Pool>, headers: HeaderMap, payload: String) -> Response {
+    const CALL: &str = "SELECT ok, result::TEXT, CASE WHEN defer_until = 'infinity' THEN 'true'
+            ELSE greatest(1, ceil(extract(epoch FROM defer_until - now()) * 1000)) || 'ms' END
+        FROM receive_once($1, $2, $3, $4::TEXT::JSONB, $5, $6)";
     let [once, producer, id, key, kind] =
         ["idempotency-key", "postack-producer", "postack-id", "postack-key", "postack-type"]
             .map(|name| headers.get(name).and_then(|value| value.to_str().ok()));
     loop {
         if let Ok(client) = pool.get().await {
-            match client.query_one(CALL, &[&once, &producer, &id, &payload, &key, &kind]).await {
-                Ok(row) if row.get(0) => return (StatusCode::OK, row.get(1)),
-                Ok(row) => return (StatusCode::UNPROCESSABLE_ENTITY, row.get(1)),
+            let call = async {
+                client.execute("INSERT INTO visits VALUES ($1, $2)", &[&producer, &id]).await?;
+                client.query_one(CALL, &[&once, &producer, &id, &payload, &key, &kind]).await
+            };
+            match call.await {
+                Ok(row) => return respond(&row),
                 Err(error) if error.code() == Some(&SqlState::RAISE_EXCEPTION) => {
-                    return (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:?}"));
+                    return (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:?}")).into_response();
                 }
                 Err(_) => drop(Object::take(client)),
             }
         }
         sleep(Duration::from_millis(100)).await;
+    }
+}
+
+fn respond(row: &Row) -> Response {
+    match row.get(0) {
+        Some(true) => (StatusCode::OK, row.get::<_, String>(1)).into_response(),
+        Some(false) => (StatusCode::UNPROCESSABLE_ENTITY, row.get::<_, String>(1)).into_response(),
+        None => (StatusCode::ACCEPTED, [("postack-defer", row.get::<_, String>(2))]).into_response(),
     }
 }

@@ -11,7 +11,7 @@ use crate::{
     database::OUTAGE,
     failover::fail_over,
     instance::LEASE,
-    operator::Operator,
+    operator::{Operator, Repair},
     read_only,
     schedule::{Fault, Kind, Link},
     stage::Stage,
@@ -66,7 +66,9 @@ pub async fn inflict(
         }
         Kind::Failover => {
             let failover = fail_over(&mut *stage.servers[FORGETFUL].lock().await, lasts, send_load).await?;
-            operator.note_failover(failover.last_moment);
+            if stage.repair == Repair::Operator {
+                operator.note_failover(failover.last_moment);
+            }
             tally.note_failover(failover.forgotten);
             // Now and then the operator only gets to it after the next failover.
             if victim % 4 != 0 {

@@ -11,6 +11,7 @@ use crate::{
     cast::{Part, Program, Side, retention},
     database,
     endpoint::Endpoint,
+    operator::Repair,
 };
 
 pub const LEASE: Duration = Duration::from_secs(3);
@@ -37,6 +38,7 @@ impl Instance {
         postgres_port: u16,
         nats_port: u16,
         endpoint: Option<&Endpoint>,
+        repair: Repair,
     ) -> Result<Self> {
         let (to_database, to_broker) = (Proxy::start(postgres_port).await?, Proxy::start(nats_port).await?);
         let role = match (part.side, program) {
@@ -53,10 +55,11 @@ impl Instance {
         let (name, nats, lease) = (part.name, to_broker.port(), LEASE.as_millis());
         let database = database::url(to_database.port(), name);
         let retention = retention(name).map(|age| format!(" --retention {age}")).unwrap_or_default();
+        let repair = if part.side == Side::Producer && repair == Repair::Automatic { " --auto-repair" } else { "" };
         let command_line = format!(
             "{role} --participant {name} --database-url {database} --nats-url nats://127.0.0.1:{nats} --concurrency 3 \
              --lease {lease}ms --replay-after 3000ms --retry-base 15ms --max-attempts {MAX_ATTEMPTS} \
-             --poll-interval 100ms --shutdown-grace 500ms{retention}"
+             --poll-interval 100ms --shutdown-grace 500ms{retention}{repair}"
         );
         Ok(Self {
             name: format!("{name} {program:?}"),

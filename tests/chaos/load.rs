@@ -46,7 +46,7 @@ impl<'a> Load<'a> {
         self.producers.iter().map(|(_, answered)| answered.get()).sum()
     }
 
-    /// Returns once everything is posted, and every cancel tried.
+    /// Returns once everything is posted, and every cancel and recall tried.
     pub async fn run(&self) -> Result<()> {
         let posters = (0..self.producers.len()).flat_map(|place| (0..POSTERS).map(move |poster| (place, poster)));
         try_join_all(posters.map(|(place, poster)| self.send(place, poster))).await?;
@@ -84,11 +84,12 @@ impl<'a> Load<'a> {
         Ok(())
     }
 
-    /// Returns whether any postings are still to be cancelled.
+    /// Returns whether any postings are still to be cancelled or recalled.
     async fn send_up_to(&self, client: &Client, poster: i64, last: u64) -> Result<bool> {
         let (last, keys) = (i64::try_from(last)?, i64::from(self.keys));
         client.execute("SELECT send_up_to($1, $2, $3, $4)", &[&poster, &POSTERS, &last, &keys]).await?;
-        Ok(client.query_one("SELECT cancel_due($1)", &[&poster]).await?.try_get(0)?)
+        let left = client.query_one("SELECT cancel_due($1), recall_due($1)", &[&poster]).await?;
+        Ok(left.try_get(0)? || left.try_get(1)?)
     }
 }
 

@@ -2,6 +2,7 @@
 //! fail, and then checks that every posting took effect exactly once, in order and in time, or was refunded.
 
 mod broker;
+mod callback;
 mod cast;
 mod check;
 mod database;
@@ -10,6 +11,7 @@ mod failover;
 mod flow;
 mod inflict;
 mod instance;
+mod later_rules;
 mod load;
 mod operator;
 mod read_only;
@@ -26,7 +28,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use futures_util::future::try_join_all;
 
-use crate::{broker::Layout, database::Database, stage::Stage};
+use crate::{broker::Layout, database::Database, operator::Repair, schedule::Kind, stage::Stage};
 
 /// Checks postack's promise under faults, on private servers.
 #[derive(Parser)]
@@ -47,6 +49,12 @@ struct Options {
     /// Run on three nodes, in an account with tight limits, with node losses and rolling restarts
     #[arg(long)]
     cluster: bool,
+    /// Who repairs what a failover has lost
+    #[arg(long, value_enum, default_value = "automatic")]
+    repair: Repair,
+    /// Leave out the failovers, so that no database loses a commit
+    #[arg(long)]
+    no_failovers: bool,
 }
 
 #[tokio::main]
@@ -54,15 +62,15 @@ async fn main() -> Result<()> {
     let options = Options::parse();
     let seed = options.seed.unwrap_or_else(|| fastrand::u32(..).into());
     println!("seed {seed}");
-    let layout = if options.cluster { Layout::Cluster } else { Layout::Single };
-    play(seed, options.postings.into(), options.keys, options.faults.into(), layout)
-        .await
-        .with_context(|| format!("seed {seed} failed"))
+    play(seed, &options).await.with_context(|| format!("seed {seed} failed"))
 }
 
-async fn play(seed: u64, postings: u64, keys: u32, faults: usize, layout: Layout) -> Result<()> {
-    let faults = schedule::draw(seed, faults, layout);
-    let stage = Stage::set(layout).await?;
+async fn play(seed: u64, options: &Options) -> Result<()> {
+    let (postings, keys) = (options.postings.into(), options.keys);
+    let layout = if options.cluster { Layout::Cluster } else { Layout::Single };
+    let mut faults = schedule::draw(seed, options.faults.into(), layout);
+    faults.retain(|fault| !(options.no_failovers && fault.kind == Kind::Failover));
+    let stage = Stage::set(layout, options.repair).await?;
     println!("{}", stage.versions().await?);
     print!("{}", run::run(&stage, postings, keys, &faults).await?);
 
@@ -70,6 +78,7 @@ async fn play(seed: u64, postings: u64, keys: u32, faults: usize, layout: Layout
     let report = check::check(&stage.databases, &clients, postings).await?;
     print!("{report}");
     ensure!(report.breaches.is_empty(), "the promise was broken");
+    ensure!(report.unmet().is_empty(), "the run proves too little, as no posting was: {}", report.unmet().join(", "));
     println!("passed");
     Ok(())
 }

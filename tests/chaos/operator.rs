@@ -23,6 +23,15 @@ use crate::{
 const MARGIN: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(500);
 
+/// Who repairs what a failover has lost.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Repair {
+    /// The producers, with `--auto-repair`
+    Automatic,
+    /// An operator, with `replay --since`
+    Operator,
+}
+
 pub struct Operator<'a> {
     databases: &'a [Database],
     tally: &'a Tally,
@@ -74,6 +83,16 @@ impl<'a> Operator<'a> {
             for database in self.databases.iter().filter(|database| database.part.side == Side::Consumer) {
                 self.command(database, "redrive --type stubborn").await?;
                 sleep(PAUSE).await;
+            }
+        }
+    }
+
+    /// Asks for the postings back that the load marks for it, whatever has become of them. Returns only if that fails.
+    pub async fn recall(&self) -> Result<()> {
+        loop {
+            for database in self.databases.iter().filter(|database| database.part.side == Side::Producer) {
+                self.command(database, "recall --type regretted").await?;
+                sleep(2 * PAUSE).await;
             }
         }
     }

@@ -15,6 +15,10 @@ CREATE TABLE answers (
 CREATE TABLE regrets (id TEXT NOT NULL, poster BIGINT NOT NULL, due_at TIMESTAMPTZ NOT NULL);
 CREATE TABLE cancels (id TEXT NOT NULL, cancelled BOOLEAN NOT NULL);
 
+-- Transfers that are still to be recalled, and what `recall` said of the others. NULL is for the `recall` command.
+CREATE TABLE doubts (id TEXT NOT NULL, poster BIGINT NOT NULL, due_at TIMESTAMPTZ NOT NULL, once_out BOOLEAN NOT NULL);
+CREATE TABLE recalls (id TEXT NOT NULL, said TEXT);
+
 -- Whom this producer posts to in turn, whether their server fails over, and whether their handler is a URL.
 CREATE TABLE consumers (place BIGINT NOT NULL, name TEXT NOT NULL, forgets BOOLEAN NOT NULL, outside BOOLEAN NOT NULL);
 CREATE TABLE progress (poster BIGINT PRIMARY KEY, sent BIGINT NOT NULL);
@@ -32,8 +36,8 @@ CREATE FUNCTION poster_of(n BIGINT, keys BIGINT, posters BIGINT) RETURNS BIGINT 
     SELECT CASE WHEN key_of(n, keys) % 2 = 0 THEN key_of(n, keys) ELSE n / 10 END % posters
 $$;
 
--- Every producer uses the same ids. The moduli are coprime, so keys, schedules, deadlines and cancels also meet in one
--- posting.
+-- Every producer uses the same ids. The moduli are coprime, so keys, schedules, deadlines, cancels, deferrals and
+-- recalls also meet in one posting.
 CREATE FUNCTION send(n BIGINT, poster BIGINT, keys BIGINT) RETURNS VOID LANGUAGE plpgsql AS $$
 DECLARE
     id TEXT := 'transfer-' || n;
@@ -45,14 +49,32 @@ DECLARE
     amount BIGINT := 1 + floor(random() * 10000);
     -- With its luck in it, a posting that is forgotten and handled again must get the same verdict.
     luck FLOAT8 := CASE WHEN addressee.forgets AND n % 11 <> 0 THEN random() END;
-    payload JSONB := jsonb_strip_nulls(jsonb_build_object('amount', amount, 'luck', luck));
-    type TEXT := CASE WHEN n % 499 = 8 THEN 'stubborn' END;
+    -- For how long its handler is to defer it. The short limit makes a dead letter.
+    defer TEXT := CASE WHEN n % 13 = 6
+        THEN (ARRAY['no limit', '0.1 seconds', '1 hour', 'no limit'])[1 + n / 13 % 4]
+    END;
+    -- No posting is both cancelled and recalled, so that each function can be held to its word.
+    recall TEXT := CASE WHEN n % 17 = 9 AND n % 41 <> 3
+        THEN (ARRAY['late', 'at once', 'racing', 'by command', 'racing', 'by command'])[1 + n / 17 % 6]
+    END;
+    -- A consumer that keeps up is too quick for a recall, so some postings fail until theirs comes.
+    unwanted BOOLEAN := recall IS NOT NULL AND n / 17 % 12 IN (3, 6) AND key IS NULL AND NOT addressee.outside;
+    payload JSONB := jsonb_strip_nulls(
+        jsonb_build_object('amount', amount, 'luck', luck, 'defer', defer, 'unwanted', nullif(unwanted, false))
+    );
+    -- A URL's failed call may have acted, so there the recall of a failing posting must be refused.
+    type TEXT := CASE
+        WHEN recall = 'by command' THEN 'regretted'
+        WHEN n % 499 = 8 OR recall = 'late' AND key IS NULL AND addressee.outside THEN 'stubborn'
+    END;
     moment TIMESTAMPTZ := clock_timestamp();
     not_before TIMESTAMPTZ := CASE WHEN n % 47 = 1 THEN moment + (0.2 + random()) * INTERVAL '1 second' END;
     -- Of four deadlines two cannot be met, one is close and one is far. One that passes after a call to a URL would
-    -- rightly make a dead letter.
-    expires_at TIMESTAMPTZ := CASE WHEN n % 43 = 2 AND NOT addressee.outside
-        THEN moment + (ARRAY[0, 2 * random(), 0, 3600])[1 + n / 43 % 4] * INTERVAL '1 second'
+    -- rightly make a dead letter. Some more deadlines pass while their posting is deferred.
+    expires_at TIMESTAMPTZ := CASE
+        WHEN addressee.outside THEN NULL
+        WHEN n % 43 = 2 THEN moment + (ARRAY[0, 2 * random(), 0, 3600])[1 + n / 43 % 4] * INTERVAL '1 second'
+        WHEN defer IS NOT NULL AND n / 13 % 4 = 3 AND key IS NULL THEN moment + INTERVAL '1 second'
     END;
 BEGIN
     INSERT INTO transfers VALUES (id, consumer, amount, payload, key, n, moment, not_before, expires_at, poster);
@@ -64,6 +86,13 @@ BEGIN
     ELSIF n % 41 = 3 THEN
         INSERT INTO regrets
         VALUES (id, poster, moment + (ARRAY[0, 0.1 * random(), 1])[n / 41 % 4] * INTERVAL '1 second');
+    END IF;
+    IF recall IN ('at once', 'by command') THEN
+        INSERT INTO recalls VALUES (id, CASE WHEN recall = 'at once' THEN postack.recall(id) END);
+    ELSIF recall IS NOT NULL THEN
+        INSERT INTO doubts VALUES (
+            id, poster, moment + CASE recall WHEN 'late' THEN 1 ELSE 0.2 END * random() * INTERVAL '1 second', unwanted
+        );
     END IF;
 END
 $$;
@@ -97,8 +126,28 @@ BEGIN
 END
 $$;
 
+-- Returns whether any are left for later.
+CREATE FUNCTION recall_due(me BIGINT) RETURNS BOOLEAN LANGUAGE plpgsql AS $$
+DECLARE
+    doubted TEXT;
+BEGIN
+    FOR doubted IN DELETE FROM doubts AS d WHERE poster = me AND due_at <= now()
+        AND NOT (once_out AND EXISTS (SELECT FROM postack.outbox AS o WHERE o.id = d.id AND o.ack = 'NACKED'))
+        RETURNING id
+    LOOP
+        BEGIN
+            INSERT INTO recalls VALUES (doubted, postack.recall(doubted));
+        EXCEPTION WHEN no_data_found THEN
+            -- It is answered and pruned. If not, the checker finds it lost.
+            INSERT INTO recalls VALUES (doubted, 'SETTLED');
+        END;
+    END LOOP;
+    RETURN EXISTS (SELECT FROM doubts WHERE poster = me);
+END
+$$;
+
 -- A rejection's answer says what to refund, so the books balance only if the right answer arrives. An expired,
--- cancelled or pruned one has no answer, and is refunded from the transfer.
+-- cancelled, recalled or pruned one has no answer, and is refunded from the transfer.
 CREATE FUNCTION answered(consumer TEXT, id TEXT, result JSONB, message JSONB) RETURNS VOID LANGUAGE plpgsql AS $$
 DECLARE
     pruned BOOLEAN := (SELECT o.result_pruned FROM postack.outbox AS o WHERE o.id = answered.id);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::{
     cast::retention,
     report::Breach,
-    trace::{Entry, Trace},
+    trace::{Entry, Recall, Trace},
 };
 
 /// Whether the producer prunes, has had its answer, and no longer holds the posting.
@@ -15,8 +15,8 @@ pub fn left_outbox(producer: &str, trace: &Trace) -> bool {
 
 /// Whether the consumer prunes, has given a verdict, and no longer holds the posting.
 pub fn left_inbox(trace: &Trace) -> bool {
-    let mut judged =
-        trace.effects.iter().chain(trace.told().filter(|entry| entry.reason.as_deref() == Some("expired")));
+    let refusals = trace.told().filter(|entry| matches!(entry.reason.as_deref(), Some("expired" | "recalled")));
+    let mut judged = trace.effects.iter().chain(refusals);
     trace.inbox.is_empty() && judged.any(|entry| retention(&entry.consumer).is_some())
 }
 
@@ -40,10 +40,11 @@ pub fn of_posting(producer: &str, trace: &Trace) -> impl Iterator<Item = Breach>
         (!transfers.is_empty(), trace.refused_as("expired"), trace.refused_as("cancelled"));
     let rejudged = rejudged(trace);
     // A verdict from a handler needs its effect, whatever the consumer has said since it forgot that.
-    let effect_owed = !expired || (rejudged && trace.at_producer().all(|entry| entry.reason.is_none()));
+    let effect_owed = !(expired || trace.refused_as("recalled"))
+        || (rejudged && trace.at_producer().all(|entry| entry.reason.is_none()));
     let all = || transfers.iter().chain(trace.told()).chain(effects);
     let pending = |entry: &Entry| entry.verdict.as_deref() == Some("PENDING");
-    let outcomes = || trace.told().chain(effects).filter(|entry| !pending(entry));
+    let outcomes = || trace.told().chain(effects).chain(&trace.callbacks).filter(|entry| !pending(entry));
 
     let lost = (outbox.is_empty() && !left_outbox(producer, trace))
         || (inbox.is_empty() && !cancelled && !left_inbox(trace))
@@ -63,15 +64,20 @@ pub fn of_posting(producer: &str, trace: &Trace) -> impl Iterator<Item = Breach>
 
     let not_before = terms.as_ref().and_then(|terms| terms.not_before);
     let early = not_before.is_some_and(|earliest| runs.iter().any(|run| run.began_at < earliest));
-    let accepted_or_run = !effects.is_empty() || outcomes().any(Entry::is_ok);
+    let accepted_or_run = trace.was_acted_on() || outcomes().any(Entry::is_ok);
     // A handler may run after the deadline if its attempt began in time, so only a hopeless deadline forbids an effect.
     let bad_expiry = match terms.as_ref().and_then(|terms| Some(terms.expires_at? <= terms.posted_at)) {
         Some(hopeless) => ((expired && !rejudged) || hopeless) && accepted_or_run,
         None => expired,
     };
-    let bad_cancel =
-        cancelled != (trace.cancelled == Some(true)) || (cancelled && (accepted_or_run || !inbox.is_empty()));
-    let bad_mark = trace.told().any(|entry| entry.result_pruned && (entry.result.is_some() || !left_inbox(trace)));
+    let said_cancelled = trace.cancelled == Some(true) || trace.recall == Some(Recall::Cancelled);
+    let bad_cancel = match cancelled {
+        true => !(said_cancelled || trace.recall == Some(Recall::ByCommand)) || accepted_or_run || !inbox.is_empty(),
+        false => said_cancelled,
+    };
+    // Whether it has its effect is for `lost` to say.
+    let is_tombstone = inbox.is_empty() && all().any(|entry| retention(&entry.consumer).is_some());
+    let bad_mark = trace.told().any(|entry| entry.result_pruned && (entry.result.is_some() || !is_tombstone));
     [
         (Breach::Lost, sent && lost),
         (Breach::Doubled, [transfers, outbox, inbox, effects].iter().any(|entries| entries.len() > 1)),

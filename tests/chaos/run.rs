@@ -1,6 +1,6 @@
 //! The course of a run: load and faults together, then calm until everything has settled.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
 use futures_util::future::try_join_all;
@@ -11,8 +11,8 @@ use tokio::{
 };
 
 use crate::{
-    cast::Side, flow::Flow, inflict::inflict, instance::last_lines, load::Load, operator::Operator, schedule::Fault,
-    stage::Stage, tally::Tally,
+    callback, cast::Side, flow::Flow, inflict::inflict, instance::last_lines, load::Load, operator::Operator,
+    schedule::Fault, stage::Stage, tally::Tally,
 };
 
 /// How many faults' worth of postings may be unanswered before the next fault waits, and how long it does.
@@ -20,6 +20,11 @@ const WINDOW: usize = 12;
 const HOLD: Duration = Duration::from_secs(3);
 /// Well above the longest wait for a replay.
 const STANDSTILL: Duration = Duration::from_secs(90);
+
+/// The consumers with which no check has been completed since the faults ended and the last verdict came.
+const UNCHECKED: &str = "
+    SELECT count(*) FROM postack.consumers
+    WHERE coalesce(checked_until, '-infinity') < (SELECT greatest($1, max(settled_at), max(confirmed_at)) FROM postack.sent)";
 
 /// Leaves the servers running and the instances stopped. What has not settled by then is for the checker to find.
 pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> Result<Tally> {
@@ -54,6 +59,8 @@ pub async fn run(stage: &Stage, postings: u64, keys: u32, faults: &[Fault]) -> R
     tokio::select! {
         outcome = timeout(limit, course) => outcome.with_context(|| format!("the run took over {limit:?}"))??,
         outcome = operator.redrive() => outcome?,
+        outcome = operator.recall() => outcome?,
+        outcome = callback::run(&stage.databases) => outcome?,
         outcome = supervise(stage) => outcome?,
     }
     let stops =
@@ -103,7 +110,7 @@ async fn storm(
 /// Waits for as long as the work left keeps shrinking, and returns whether it is all done.
 async fn settle(stage: &Stage) -> Result<bool> {
     let clients = try_join_all(stage.databases.iter().map(|database| database.connect())).await?;
-    let (mut least, mut moved) = (i64::MAX, Instant::now());
+    let (mut least, mut moved, calm) = (i64::MAX, Instant::now(), SystemTime::now());
     while moved.elapsed() < STANDSTILL {
         let mut left = 0;
         for (database, client) in stage.databases.iter().zip(&clients) {
@@ -116,6 +123,7 @@ async fn settle(stage: &Stage) -> Result<bool> {
                 Side::Consumer => "SELECT count(*) FROM postack.inbox WHERE ack <> 'ACKED_RESULT'",
             };
             left += client.query_one(query, &[]).await?.try_get::<_, i64>(0)?;
+            left += client.query_one(UNCHECKED, &[&calm]).await?.try_get::<_, i64>(0)?;
         }
         if left < least {
             (least, moved) = (left, Instant::now());

@@ -1,6 +1,7 @@
 //! A short chaos run, and proof that its checker can fail.
 
 mod broker;
+mod callback;
 mod cast;
 mod check;
 mod database;
@@ -9,6 +10,8 @@ mod failover;
 mod flow;
 mod inflict;
 mod instance;
+mod later_rules;
+mod later_spoils;
 mod load;
 mod operator;
 mod read_only;
@@ -31,7 +34,9 @@ use crate::{
     broker::Layout,
     check::check,
     database::Database,
-    report::{BREACHES, Breach, CASES, FROM_TOMBSTONE},
+    later_spoils::LATER_SPOILS,
+    operator::Repair,
+    report::{ANSWER_FORGOTTEN, BREACHES, Breach, CASES, FROM_TOMBSTONE, Report},
     spoils::{FAILOVER_SPOILS, SPOILS, STRAY},
     stage::Stage,
 };
@@ -45,10 +50,12 @@ fn the_promise_holds_through_every_kind_of_fault() -> Result<()> {
     println!("{out}");
     assert!(out.contains("\n1500 postings: "), "{out}");
     assert!(out.contains("\n16 faults inflicted:"), "{out}");
-    let done = ["lossy failovers", "repairs", "redrive"];
-    let cases = CASES.into_iter().map(|(name, _)| name).filter(|&name| name != FROM_TOMBSTONE);
+    assert!(out.contains(" 0  repairs by an operator\n"), "{out}");
+    let done = ["lossy failovers", "redrive", "recall"];
+    let cases =
+        CASES.into_iter().map(|(name, _)| name).filter(|name| ![FROM_TOMBSTONE, ANSWER_FORGOTTEN].contains(name));
     for name in schedule::kinds(Layout::Single).into_iter().map(|(_, name, _)| name).chain(done).chain(cases) {
-        assert!(out.contains(&format!("  {name}\n")) && !out.contains(&format!(" 0  {name}")), "no {name}:\n{out}");
+        assert!(out.contains(&format!("  {name}\n")) && !out.contains(&format!(" 0  {name}\n")), "no {name}:\n{out}");
     }
     Ok(())
 }
@@ -60,11 +67,19 @@ fn the_seed_decides_the_schedule() {
     assert_ne!(drawn(1), drawn(2));
 }
 
+#[test]
+fn a_run_must_see_a_deferral_a_late_answer_and_a_recall() {
+    assert_eq!(Report::default().unmet(), ["deferred", "answered as a dead letter", "recalled"]);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn the_checker_names_each_way_of_spoiling_the_databases() -> Result<()> {
     const POSTINGS: u64 = 600;
-    assert!(BREACHES.iter().all(|(breach, _)| SPOILS.iter().any(|(.., spoiled)| spoiled == breach)));
-    let stage = Stage::set(Layout::Single).await?;
+    for (breach, name) in BREACHES {
+        let alone = LATER_SPOILS.iter().any(|&(_, spoiled)| spoiled == [breach]);
+        assert!(alone || SPOILS.iter().any(|&(.., spoiled)| spoiled == breach), "nothing spoils for {name}");
+    }
+    let stage = Stage::set(Layout::Single, Repair::Automatic).await?;
     println!("{}", stage.versions().await?);
     run::run(&stage, POSTINGS, 7, &[]).await?;
     let clients = try_join_all(stage.databases.iter().map(Database::connect)).await?;
@@ -97,7 +112,7 @@ async fn the_checker_names_each_way_of_spoiling_the_databases() -> Result<()> {
         clients[place].batch_execute("ROLLBACK").await?;
     }
 
-    for &(changes, expected) in FAILOVER_SPOILS {
+    for &(changes, expected) in FAILOVER_SPOILS.iter().chain(LATER_SPOILS) {
         try_join_all(clients.iter().map(|client| client.batch_execute("BEGIN"))).await?;
         for &(participant, change) in changes {
             clients[place_of(participant)].batch_execute(change).await?;

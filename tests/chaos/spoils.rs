@@ -19,7 +19,7 @@ pub const SPOILS: &[(&str, &str, Breach)] = &[
     ("shop", "UPDATE postack.outbox SET processing = 'REJECTED'", Breach::Differing),
     ("bank", "UPDATE postack.inbox SET result = 'other'", Breach::Differing),
     ("bank", "UPDATE effects SET verdict = 'REJECTED'", Breach::Differing),
-    ("shop", "UPDATE answers SET result = '{}'", Breach::Differing),
+    ("shop", "UPDATE answers SET result = '{}' WHERE NOT pruned", Breach::Differing),
     ("shop", "UPDATE postack.outbox SET processing = 'PENDING'", Breach::Unsettled),
     ("bank", "UPDATE postack.inbox SET ack = 'ACKED_POSTING'", Breach::Unsettled),
     ("shop", "DELETE FROM answers", Breach::ResultUnhandled),
@@ -33,7 +33,7 @@ pub const SPOILS: &[(&str, &str, Breach)] = &[
     ("bank", "INSERT INTO postack.issues (kind) VALUES ('any')", Breach::Issue),
     ("bank", "UPDATE effects SET payload = '{}'", Breach::Altered),
     ("bank", "UPDATE effects SET key = 'other'", Breach::Altered),
-    ("shop", "UPDATE answers SET reason = 'other'", Breach::Differing),
+    ("shop", "UPDATE answers SET reason = 'other' WHERE id = 'transfer-4'", Breach::Differing),
     ("bank", "UPDATE effects SET place = -place", Breach::OutOfOrder),
     ("shop", "UPDATE transfers SET place = -place", Breach::OutOfOrder),
     ("bank", "UPDATE effects SET ended_at = ended_at + '1 hour'", Breach::Together),
@@ -74,9 +74,9 @@ pub const SPOILS: &[(&str, &str, Breach)] = &[
 ];
 
 /// At which participant, and what is done.
-type Change = (&'static str, &'static str);
+pub type Change = (&'static str, &'static str);
 
-const FORGET: Change = (
+pub const FORGET: Change = (
     "shop",
     "INSERT INTO forgotten SELECT consumer, id, processing, encode(result, 'escape') FROM postack.outbox
      WHERE id IN ('transfer-4', 'transfer-5')",
@@ -90,9 +90,12 @@ const JUDGE_OTHERWISE: Change = (
      UPDATE postack.inbox SET processing = CASE processing WHEN 'OK' THEN 'REJECTED' ELSE 'OK' END
      WHERE (producer, id) = ('shop', 'transfer-4')",
 );
-const CONFLICT: Change =
+const ALARM: Change =
+    ("shop", "INSERT INTO postack.issues (kind, subject) VALUES ('disagreement', 'RESULTS.shop.vault')");
+const END_ALARM: Change = ("shop", "UPDATE postack.issues SET resolved_at = now()");
+pub const CONFLICT: Change =
     ("shop", "INSERT INTO postack.issues (kind, body) VALUES ('verdict_conflict', '{\"id\": \"transfer-4\"}')");
-const LOSE: Change = ("vault", "DELETE FROM effects WHERE (producer, id) = ('shop', 'transfer-4')");
+pub const LOSE: Change = ("vault", "DELETE FROM effects WHERE (producer, id) = ('shop', 'transfer-4')");
 const DOUBLE: Change = ("vault", "INSERT INTO effects SELECT * FROM effects WHERE id = 'transfer-4'");
 const SET_DEADLINE: Change = ("shop", "UPDATE transfers SET expires_at = posted_at + '1 hour' WHERE id = 'transfer-4'");
 const EXPIRE: Change = (
@@ -124,6 +127,10 @@ pub const FAILOVER_SPOILS: &[(&[Change], &[Breach])] = &[
         &[Breach::Differing],
     ),
     (&[FORGET, CONFLICT], &[Breach::Issue]),
+    (&[ALARM, END_ALARM], &[Breach::Issue]),
+    (&[FORGET, ALARM], &[Breach::Issue]),
+    (&[FORGET, ALARM, END_ALARM], &[]),
+    (&[FORGET, JUDGE_OTHERWISE, CONFLICT, ALARM], &[]),
     (&[FORGET, SET_DEADLINE, CONFLICT], &[]),
     (&[SET_DEADLINE, CONFLICT], &[Breach::Issue]),
     (&[FORGET, SET_DEADLINE, EXPIRE, LOSE, CONFLICT], &[Breach::Lost]),

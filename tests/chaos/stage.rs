@@ -10,6 +10,7 @@ use crate::{
     database::{self, Database},
     endpoint::Endpoint,
     instance::Instance,
+    operator::Repair,
     server::Server,
 };
 
@@ -20,10 +21,11 @@ pub struct Stage {
     pub databases: Vec<Database>,
     pub servers: Vec<Mutex<Server>>,
     pub broker: Mutex<Broker>,
+    pub repair: Repair,
 }
 
 impl Stage {
-    pub async fn set(layout: Layout) -> Result<Self> {
+    pub async fn set(layout: Layout, repair: Repair) -> Result<Self> {
         let mut servers = try_join_all((0..=FORGETFUL).map(|place| Server::start(place == FORGETFUL))).await?;
         let broker = Broker::start(layout).await?;
         let databases = try_join_all(CAST.iter().map(async |part| {
@@ -41,12 +43,13 @@ impl Stage {
                 let postgres_port = servers[part.server].port();
                 // On a cluster an instance is given one node, and learns of the others from it.
                 let nats_port = broker.nodes[instances.len() % broker.nodes.len()].port();
-                instances.push(Instance::start(part, program, postgres_port, nats_port, endpoint.as_ref()).await?);
+                instances
+                    .push(Instance::start(part, program, postgres_port, nats_port, endpoint.as_ref(), repair).await?);
             }
             endpoints.extend(endpoint);
         }
         let servers = servers.into_iter().map(Mutex::new).collect();
-        Ok(Self { instances, _endpoints: endpoints, databases, servers, broker: Mutex::new(broker) })
+        Ok(Self { instances, _endpoints: endpoints, databases, servers, broker: Mutex::new(broker), repair })
     }
 
     pub async fn versions(&self) -> Result<String> {

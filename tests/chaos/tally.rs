@@ -64,7 +64,7 @@ impl fmt::Display for Tally {
         writeln!(out, "{} failovers:", lost.len())?;
         writeln!(out, "{:>8}  lossy failovers", lost.iter().filter(|&&effects| effects > 0).count())?;
         writeln!(out, "{:>8}  effects forgotten", lost.iter().sum::<usize>())?;
-        writeln!(out, "{:>8}  repairs", self.repairs.get())?;
+        writeln!(out, "{:>8}  repairs by an operator", self.repairs.get())?;
         writeln!(out, "{} commands:", commands.values().sum::<u64>())?;
         commands.iter().try_for_each(|(name, count)| writeln!(out, "{count:>8}  {name}"))
     }

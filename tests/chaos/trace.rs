@@ -3,7 +3,8 @@
 use std::{collections::BTreeMap, time::SystemTime};
 
 use anyhow::Result;
-use postack::tokio_postgres::{Client, Row};
+use futures_util::future::try_join_all;
+use postack::tokio_postgres::{Client, Row, types::Type};
 
 use crate::{cast::Side, database::Database};
 
@@ -28,6 +29,34 @@ pub struct Trace {
     pub conflict: bool,
     /// Whether an operator redrove it at its consumer.
     pub redriven: bool,
+    /// The kind of handler whose effect left it deferred.
+    pub deferred_by: Option<String>,
+    /// The writes that the callback made with its answer. `dead` marks a dead letter that came before the limit.
+    pub callbacks: Vec<Entry>,
+    /// Whether the callback answered it as a dead letter.
+    pub answered_late: bool,
+    /// Every try of the callback. There may be several.
+    pub tries: Vec<Try>,
+    pub recall: Option<Recall>,
+    /// Whether a request for it reached a URL, even one that failed.
+    pub visited: bool,
+}
+
+/// As in the table `tries`.
+#[derive(Debug)]
+pub struct Try {
+    pub kind: String,
+    pub outcome: String,
+}
+
+/// What `postack.recall` said.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Recall {
+    Cancelled,
+    Asked,
+    Settled,
+    /// The command takes postings by their type, and does not say what became of each.
+    ByCommand,
 }
 
 /// What one row says of a posting.
@@ -56,7 +85,7 @@ pub struct Terms {
     pub expires_at: Option<SystemTime>,
 }
 
-/// When the consumer's handler made an effect.
+/// When the consumer's handler made an effect. A deferred posting keeps its key, so its run ends with the answer.
 #[derive(Debug)]
 pub struct Run {
     pub place: i64,
@@ -90,6 +119,17 @@ const AT_PRODUCER: &[Source] = &[
     ),
     (|trace, row| trace.cancelled = row.get("cancelled"), "SELECT $1::TEXT, id, cancelled FROM cancels"),
     (
+        |trace, row| {
+            trace.recall = Some(match row.get("said") {
+                Some("CANCELLED") => Recall::Cancelled,
+                Some("ASKED") => Recall::Asked,
+                Some(_) => Recall::Settled,
+                None => Recall::ByCommand,
+            });
+        },
+        "SELECT $1::TEXT, id, said FROM recalls",
+    ),
+    (
         |trace, row| trace.forgotten.push(entry(row)),
         "SELECT $1::TEXT, id, consumer, NULL, NULL, verdict, result, reason, false, NULL, false FROM forgotten",
     ),
@@ -110,10 +150,26 @@ const AT_CONSUMER: &[Source] = &[
             trace.effects.push(entry(row));
             let (place, began_at, ended_at) = (row.get("place"), row.get("began_at"), row.get("ended_at"));
             trace.runs.push(Run { place, began_at, ended_at });
+            trace.deferred_by = row.get("deferred_by");
         },
         "SELECT producer, id, $1::TEXT, key, payload::TEXT, verdict, result::TEXT, NULL, false, NULL, false,
-                place, began_at, ended_at FROM effects",
+                place, began_at, deferred_by, greatest(
+                    ended_at, (SELECT max(c.at) FROM callbacks AS c WHERE c.producer = e.producer AND c.id = e.id)
+                ) AS ended_at FROM effects AS e",
     ),
+    (
+        |trace, row| {
+            trace.callbacks.push(entry(row));
+            trace.answered_late = row.get("was_dead");
+        },
+        "SELECT producer, id, $1::TEXT, NULL, NULL, verdict, result::TEXT, NULL, false, NULL,
+                (was_dead AND at < defer_until) IS TRUE, was_dead FROM callbacks",
+    ),
+    (
+        |trace, row| trace.tries.push(Try { kind: row.get("kind"), outcome: row.get("outcome") }),
+        "SELECT DISTINCT producer, id, $1::TEXT, kind, outcome FROM tries",
+    ),
+    (|trace, _| trace.visited = true, "SELECT producer, id, $1::TEXT FROM visits"),
     (
         |trace, _| trace.redriven = true,
         r#"SELECT producer, id, $1::TEXT FROM postack.inbox WHERE type = 'stubborn' AND audit @> '[{"action": "redriven"}]'"#,
@@ -136,12 +192,17 @@ fn entry(row: &Row) -> Entry {
 
 /// `clients` are connected to `databases`, in the same order.
 pub async fn gather(databases: &[Database], clients: &[Client]) -> Result<Traces> {
+    // All at once, because the test of the checker gathers a hundred times.
+    let reads = databases.iter().zip(clients).flat_map(|(database, client)| {
+        let sources = if database.part.side == Side::Producer { AT_PRODUCER } else { AT_CONSUMER };
+        sources.iter().map(move |&(add, query)| async move {
+            anyhow::Ok((add, client.query_typed(query, &[(&database.part.name, Type::TEXT)]).await?))
+        })
+    });
     let mut traces = Traces::new();
-    for (database, client) in databases.iter().zip(clients) {
-        for (add, query) in if database.part.side == Side::Producer { AT_PRODUCER } else { AT_CONSUMER } {
-            for row in client.query(*query, &[&database.part.name]).await? {
-                add(traces.entry((row.try_get(0)?, row.try_get(1)?)).or_default(), &row);
-            }
+    for (add, rows) in try_join_all(reads).await? {
+        for row in rows {
+            add(traces.entry((row.try_get(0)?, row.try_get(1)?)).or_default(), &row);
         }
     }
     Ok(traces)
@@ -176,7 +237,18 @@ impl Trace {
 
     /// The rows at the consumer that give a verdict.
     pub fn at_consumer(&self) -> impl Iterator<Item = &Entry> {
-        self.inbox.iter().chain(&self.effects)
+        let judged = self.effects.iter().filter(|effect| effect.verdict.as_deref() != Some("PENDING"));
+        self.inbox.iter().chain(judged).chain(&self.callbacks)
+    }
+
+    /// Whether a handler or the callback has written for it, or a URL was called.
+    pub fn was_acted_on(&self) -> bool {
+        !self.effects.is_empty() || !self.callbacks.is_empty() || self.visited
+    }
+
+    /// Whether such a try of the callback had this outcome.
+    pub fn was_tried(&self, kind: &str, outcome: &str) -> bool {
+        self.tries.iter().any(|it| it.kind == kind && it.outcome == outcome)
     }
 
     /// Whether postack gives this reason anywhere.

@@ -97,7 +97,6 @@ async fn a_command_as_result_handler_hears_the_verdict_and_can_only_succeed_or_f
 
     shop.until_rows("SELECT result_handler, result_handler_attempts FROM postack.outbox", &["DONE|2"]).await;
     assert_eq!(std::fs::read_to_string(log).unwrap(), "result:shop:a bank REJECTED reject\n");
-    shop.run(&["producer", "--on-result", "pull"]).await.fails_with("cannot be a result handler");
 }
 
 #[tokio::test]

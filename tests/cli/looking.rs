@@ -38,7 +38,9 @@ async fn list_filters_and_pages_and_status_sums_up() {
     let peer = &status["peers"][0];
     assert_eq!((&peer["peer"], &peer["pending"], &peer["dead_letters"]), (&json!("shop"), &json!(1), &json!(1)));
     assert_eq!(status["instances"][0]["role"], "consumer");
-    assert!(shop.run(&["status"]).await.ok().starts_with("shop: 0 dead letters, 0 open issues, 1 live instances"));
+    let line = "\nshop: 1 dead letters, 0 open issues, 1 live instances";
+    eventually("the shop counts the bank's dead letter", async || shop.run(&["status"]).await.ok().contains(line))
+        .await;
 }
 
 #[tokio::test]

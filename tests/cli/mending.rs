@@ -9,12 +9,14 @@ async fn dead_letters_are_redriven_or_rejected_and_the_producer_reads_why() {
     producer.send_many(["a", "b"].map(|id| Posting::to("bank").id(id).payload("fail"))).await.unwrap();
     bank.until_count("postack.inbox WHERE delivery = 'DEAD_LETTER'", 2).await;
     shop.until_count("postack.outbox WHERE delivery = 'SENT'", 2).await;
+    shop.until_count("postack.outbox, postack.why(id) WHERE code = 'dead_at_consumer'", 2).await;
     broken.shutdown().await;
     let _mended = bank.spawn(&["consumer", "--handler", "echo"]).await;
 
     bank.run(&["redrive"]).await.fails_with("--all");
     bank.run(&["redrive", "a", "absent"]).await.fails_with("\"absent\": no such message");
-    shop.run(&["redrive", "a"]).await.fails_with("its consumer's inbox");
+    shop.run(&["redrive", "a"]).await.fails_with("It is a dead letter at bank");
+    assert!(shop.run(&["redrive", "--all"]).await.err.contains("It is a dead letter at bank"));
     assert_eq!(bank.run(&["reject", "--all", "--dry-run", "--json"]).await.json()["count"], 2);
     assert_eq!(bank.run(&["reject", "b", "--note", "no such account"]).await.ok(), "1 rejected.\n");
     assert_eq!(bank.run(&["redrive", "--all"]).await.ok(), "1 redriven.\n");

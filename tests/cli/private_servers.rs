@@ -6,7 +6,14 @@ async fn the_demo_settles_every_payment_through_two_kills() {
     let mut demo = Process::spawn(binary::command(&["demo"])).unwrap();
     let (status, log) = (demo.wait().await.unwrap(), demo.log());
     assert!(status.success(), "{log}");
-    for expected in ["SIGKILL", "insufficient funds", "bank  handled", "4000 posted", "ok  every debit exactly once"] {
+    for expected in [
+        "SIGKILL",
+        "insufficient funds",
+        "bank  handled",
+        "4000 posted",
+        "ok  every debit exactly once",
+        "bank agrees on 4000",
+    ] {
         assert!(log.contains(expected), "no \"{expected}\" in:\n{log}");
     }
 }

@@ -30,6 +30,13 @@ pub async fn logged_after(process: &Process, text: &str) -> String {
     process.log().split_once(text).unwrap().1.lines().next().unwrap().trim().to_owned()
 }
 
+/// An instance, and the address of its console.
+pub async fn serve(party: &Party, arguments: &[&str]) -> (Process, String) {
+    let process = party.spawn(&[arguments, &["--listen", "127.0.0.1:0"]].concat()).await;
+    let url = logged_after(&process, "listening on ").await;
+    (process, format!("{url}/"))
+}
+
 impl Browser {
     pub async fn start() -> Self {
         let home = TempDir::new().unwrap();
@@ -87,6 +94,12 @@ impl Browser {
         self.call("/refresh", json!({})).await;
     }
 
+    /// Lays pages out for a screen of this width in pixels, which may be narrower than a window can be.
+    pub async fn set_width(&self, width: u32) {
+        let screen = json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false});
+        self.call("/goog/cdp/execute", json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": screen})).await;
+    }
+
     /// The value of a JavaScript expression in the page.
     pub async fn eval(&self, expression: &str) -> Value {
         self.call("/execute/sync", json!({"script": format!("return {expression}"), "args": []})).await
@@ -110,6 +123,18 @@ impl Browser {
     /// Clicks the first link or button with this text, once there is one.
     pub async fn click(&self, text: &str) {
         self.click_at(&format!("(//a | //button)[. = '{text}']")).await;
+    }
+
+    /// Clicks the check box of a message's row.
+    pub async fn choose(&self, id: &str) {
+        self.click_at(&format!("//input[@aria-label = 'Choose {id}']")).await;
+    }
+
+    /// Presses the button `verb…`, sees the `question` that it asks, and says yes.
+    pub async fn confirm(&self, verb: &str, question: &str) {
+        self.click(&format!("{verb}…")).await;
+        self.sees("dialog", question).await;
+        self.click(verb).await;
     }
 
     pub async fn click_at(&self, xpath: &str) {

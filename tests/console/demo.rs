@@ -17,9 +17,13 @@ async fn the_demos_console_shows_an_overview_and_leads_by_keyboard_to_why_a_paym
     browser.sees("#participant", "shop").await;
     browser.sees("td", "to bank").await;
     browser.sees("td", "producer").await;
+    // Verdicts, their time, and rejections.
     browser
-        .until("[...document.querySelectorAll('svg path.outbox')].filter(it => it.getBBox().y < 130).length == 2")
+        .until("[...document.querySelectorAll('svg path.outbox')].filter(it => it.getBBox().y < 130).length >= 3")
         .await;
+
+    browser.click("1 day").await;
+    browser.until("document.querySelector('svg').ariaLabel.includes('over 1 day')").await;
 
     browser.press("/").await;
     browser.until("document.activeElement.matches('#search input')").await;

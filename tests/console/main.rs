@@ -3,3 +3,5 @@
 mod browser;
 mod demo;
 mod operating;
+mod triage;
+mod waiting;

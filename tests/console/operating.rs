@@ -1,19 +1,11 @@
 //! Finding, reading and mending messages.
 
-use postack_testkit::Process;
 use postack_tests::prelude::*;
 
-use crate::browser::{Browser, ENTER, logged_after};
+use crate::browser::{Browser, ENTER, serve};
 
 const MARKUP: &str = "<img src=x onerror=window.ran=1></pre><script>window.ran=1</script>";
 const DEAD: &str = "postack.inbox WHERE delivery = 'DEAD_LETTER'";
-
-/// An instance, and the address of its console.
-async fn serve(party: &Party, arguments: &[&str]) -> (Process, String) {
-    let process = party.spawn(&[arguments, &["--listen", "127.0.0.1:0"]].concat()).await;
-    let url = logged_after(&process, "listening on ").await;
-    (process, format!("{url}/"))
-}
 
 async fn refuse(_: &Transaction<'_>, _: &Message) -> Result<Verdict, HandlerError> {
     Err(HandlerError::new(format!("cannot {MARKUP}")))
@@ -28,7 +20,7 @@ async fn assert_inert(browser: &Browser, selector: &str, text: &str) {
 }
 
 #[tokio::test]
-async fn behind_the_token_a_message_is_found_by_id_or_filter_and_read_exactly() {
+async fn behind_the_token_a_message_is_found_by_the_start_of_its_id_or_a_filter_and_read_exactly() {
     let world = World::new().await;
     let (shop, bank) = world.shop_and_bank().await;
     let arguments = ["producer", "--token", "a-token-of-some-length"];
@@ -54,7 +46,7 @@ async fn behind_the_token_a_message_is_found_by_id_or_filter_and_read_exactly() 
     let errors = browser.errors().await;
     assert!(!errors.is_empty() && errors.iter().all(|error| error.contains("status of 401")), "{errors:#?}");
 
-    browser.press(&format!("/large{ENTER}")).await;
+    browser.press(&format!("/lar{ENTER}")).await;
     browser.sees("h1", "large").await;
     browser.sees("pre", "{\n  \"n\": 123456789012345678901234567890\n}").await;
     browser.click("Text").await;
@@ -84,7 +76,7 @@ async fn behind_the_token_a_message_is_found_by_id_or_filter_and_read_exactly() 
     let state = browser.eval("[location.hash, document.querySelector('[name=status]').value]").await;
     assert_eq!(state, json!(["#/messages?status=rejected", "rejected"]));
     browser.press(&format!("/absent{ENTER}")).await;
-    browser.sees("p", "No message has this id").await;
+    browser.sees("p", "No message has such an id").await;
     assert_eq!(browser.errors().await, [""; 0]);
 }
 

@@ -63,7 +63,11 @@ async fn verdicts_round_trips_dead_letters_and_issues_are_counted() {
 async fn the_backlog_and_its_age_are_shown_with_every_metric_that_an_alert_names() {
     let world = World::new().await;
     let shop = world.party("shop").await;
-    let producer = Listening::of(&shop, &["producer"]).await;
+    let producer = Listening::of(&shop, &["producer", "--replay-after", "3s"]).await;
+    let _consumer = world.party("fund").await.consume(apply).await;
+    shop.execute("SELECT postack.post('fund', 'x'::text)").await;
+    let is_checked = async || scrape(&producer).await.contains_key("agreed_until_seconds{peer=fund}");
+    eventually("the fund to agree", is_checked).await;
     shop.execute("SELECT postack.post('bank', 'x'::text) FROM generate_series(1, 3)").await;
     shop.execute("SELECT postack.post('bank', 'x'::text, not_before => now() + interval '1 day')").await;
     let backlog = [("pending{side=outbox,peer=bank}", 3.0), ("scheduled{side=outbox,peer=bank}", 1.0)];
@@ -97,7 +101,7 @@ async fn peers_beyond_fifty_share_one_series() {
     let producer = Listening::of(&shop, &["producer"]).await;
     shop.execute("SELECT postack.post('peer' || n, 'x'::text) FROM generate_series(1, 70) n").await;
     let series = until(&producer, &[("pending{side=outbox,peer=(other)}", 20.0)]).await;
-    assert_eq!(series.keys().filter(|name| name.contains("peer=")).count(), 4 * 51);
+    assert_eq!(series.keys().filter(|name| name.contains("peer=")).count(), 6 * 51);
 }
 
 #[tokio::test]

@@ -1,15 +1,15 @@
-//! Today's instances on databases that the first release wrote.
+//! Today's instances on databases that releases wrote.
 
 use postack_tests::prelude::*;
 
-use crate::fixture;
+use crate::{VERSIONS, fixture};
 
 /// The shop and the bank as they were dumped, and then upgraded. The broker is new and empty.
-async fn restored() -> (World, Party, Party) {
+pub async fn restored(version: &str) -> (World, Party, Party) {
     let world = World::new().await;
     let (shop, bank) = world.shop_and_bank().await;
     for party in [&shop, &bank] {
-        let dump = fixture(&format!("{}.sql", party.name)) + "RESET ALL";
+        let dump = fixture(version, &format!("{}.sql", party.name)) + "RESET ALL";
         party.connect().await.batch_execute(&dump).await.expect("restore a dump");
         party.run(&["migrate"]).await.ok();
     }
@@ -18,17 +18,20 @@ async fn restored() -> (World, Party, Party) {
 
 #[tokio::test]
 async fn the_views_read_as_they_were_recorded() {
-    let (_world, shop, bank) = restored().await;
-    let parse = |line: &str| serde_json::from_str::<Value>(line).expect("a row as JSON");
-    for (party, view) in [(&shop, "outbox"), (&bank, "inbox"), (&bank, "issues")] {
-        let rows = party.rows(&format!("SET LOCAL TimeZone = 'UTC'; SELECT to_jsonb(v) FROM postack.{view} v")).await;
-        let rows: Vec<_> = rows.iter().map(|row| parse(row)).collect();
-        let recorded: Vec<_> = fixture(&format!("{view}.jsonl")).lines().map(parse).collect();
-        assert_eq!(rows.len(), recorded.len(), "{view}");
-        for then in &recorded {
-            let now = rows.iter().find(|row| row["id"] == then["id"]).expect("a recorded row");
-            for (column, value) in then.as_object().expect("an object") {
-                assert_eq!(now.get(column), Some(value), "{view}.{column} of {}", then["id"]);
+    for version in VERSIONS {
+        let (_world, shop, bank) = restored(version).await;
+        let parse = |line: &str| serde_json::from_str::<Value>(line).expect("a row as JSON");
+        for (party, view) in [(&shop, "outbox"), (&bank, "inbox"), (&bank, "issues")] {
+            let rows =
+                party.rows(&format!("SET LOCAL TimeZone = 'UTC'; SELECT to_jsonb(v) FROM postack.{view} v")).await;
+            let rows: Vec<_> = rows.iter().map(|row| parse(row)).collect();
+            let recorded: Vec<_> = fixture(version, &format!("{view}.jsonl")).lines().map(parse).collect();
+            assert_eq!(rows.len(), recorded.len(), "{view}");
+            for then in &recorded {
+                let now = rows.iter().find(|row| row["id"] == then["id"]).expect("a recorded row");
+                for (column, value) in then.as_object().expect("an object") {
+                    assert_eq!(now.get(column), Some(value), "{view}.{column} of {}", then["id"]);
+                }
             }
         }
     }
@@ -36,7 +39,7 @@ async fn the_views_read_as_they_were_recorded() {
 
 #[tokio::test]
 async fn unfinished_work_finishes_exactly_once_with_the_key_in_order() {
-    let (_world, shop, bank) = restored().await;
+    let (_world, shop, bank) = restored("v1").await;
     let _consumer = bank.consume(apply).await;
     shop.execute(
         "CREATE FUNCTION public.heard(peer text, id text, answer bytea) RETURNS void LANGUAGE sql
@@ -67,31 +70,37 @@ async fn unfinished_work_finishes_exactly_once_with_the_key_in_order() {
 
 #[tokio::test]
 async fn a_dead_letter_can_be_redriven() {
-    let (_world, shop, bank) = restored().await;
-    let _running = tokio::join!(shop.produce(), bank.consume(apply));
-    bank.run(&["redrive", "dead"]).await.ok();
-    shop.until("SELECT processing = 'OK' FROM postack.outbox WHERE id = 'dead'").await;
-    assert_eq!(bank.count("effects WHERE id = 'dead'").await, 1);
+    for version in VERSIONS {
+        let (_world, shop, bank) = restored(version).await;
+        let _running = tokio::join!(shop.produce(), bank.consume(apply));
+        bank.run(&["redrive", "dead"]).await.ok();
+        shop.until("SELECT processing = 'OK' FROM postack.outbox WHERE id = 'dead'").await;
+        assert_eq!(bank.count("effects WHERE id = 'dead'").await, 1);
+    }
 }
 
 #[tokio::test]
 async fn a_tombstone_still_stops_a_replay() {
-    let (world, shop, bank) = restored().await;
-    let _consumer = bank.consume(apply).await;
-    let (wire, mut replay) = (world.wire().await, posting(&shop.name, &bank.name, "pruned"));
-    replay["payload"] = json!({"amount": 1});
-    replay["replays"] = json!(2);
-    wire.send("POSTINGS.bank.shop", &replay).await;
-    let answer = async || wire.envelopes("RESULTS.shop.bank").await.into_iter().find(|it| it["id"] == "pruned");
-    eventually("the tombstone's answer", async || answer().await.is_some()).await;
-    let answer = answer().await.expect("an answer");
-    assert_eq!((&answer["status"]["processing"], &answer["result_pruned"]), (&json!("OK"), &json!(true)));
-    assert_eq!(bank.count("effects WHERE id = 'pruned'").await, 0);
+    for version in VERSIONS {
+        let (world, shop, bank) = restored(version).await;
+        let _consumer = bank.consume(apply).await;
+        let (wire, mut replay) = (world.wire().await, posting(&shop.name, &bank.name, "pruned"));
+        replay["payload"] = json!({"amount": 1});
+        replay["replays"] = json!(2);
+        wire.send("POSTINGS.bank.shop", &replay).await;
+        let answer = async || wire.envelopes("RESULTS.shop.bank").await.into_iter().find(|it| it["id"] == "pruned");
+        eventually("the tombstone's answer", async || answer().await.is_some()).await;
+        let answer = answer().await.expect("an answer");
+        assert_eq!((&answer["status"]["processing"], &answer["result_pruned"]), (&json!("OK"), &json!(true)));
+        assert_eq!(bank.count("effects WHERE id = 'pruned'").await, 0);
+    }
 }
 
 #[tokio::test]
 async fn a_stored_posting_still_knows_its_own_content() {
-    let (_world, shop, _bank) = restored().await;
-    assert_eq!(shop.rows(r"SELECT postack.post('bank', '\x00ff80'::bytea, id => 'binary')").await, ["binary"]);
-    assert_eq!(shop.refusal("SELECT postack.post('bank', 'other', id => 'binary')").await, "23505");
+    for version in VERSIONS {
+        let (_world, shop, _bank) = restored(version).await;
+        assert_eq!(shop.rows(r"SELECT postack.post('bank', '\x00ff80'::bytea, id => 'binary')").await, ["binary"]);
+        assert_eq!(shop.refusal("SELECT postack.post('bank', 'other', id => 'binary')").await, "23505");
+    }
 }

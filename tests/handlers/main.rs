@@ -2,10 +2,13 @@
 
 mod batches;
 mod dropping;
+mod own_transactions;
 mod panics;
 mod same_rules;
 mod suspects;
+mod typed;
 mod waiting;
+mod with_sqlx;
 
 use postack_tests::prelude::*;
 

@@ -71,6 +71,8 @@ async fn answer(State(endpoint): State<Endpoint>, uri: Uri, headers: HeaderMap, 
         || Body::from_stream(futures_util::stream::repeat(Ok::<_, Infallible>(Bytes::from(vec![b'x'; 65536]))));
     match &body[..] {
         b"201" => (StatusCode::CREATED, "made").into_response(),
+        b"202" => StatusCode::ACCEPTED.into_response(),
+        b"defer" => (StatusCode::ACCEPTED, [("postack-defer", "2h")]).into_response(),
         b"204" => StatusCode::NO_CONTENT.into_response(),
         b"400" => StatusCode::BAD_REQUEST.into_response(),
         b"422" => (StatusCode::UNPROCESSABLE_ENTITY, "no funds").into_response(),

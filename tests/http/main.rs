@@ -1,13 +1,16 @@
 //! The HTTP API and the `http://` handler, on the real binary.
 
 mod access;
+mod agreement;
 mod api;
 mod endpoint;
 mod flow;
 mod health;
+mod later;
 mod openapi;
 mod operator;
 mod postings;
+mod triage;
 mod url_handler;
 mod waiting;
 

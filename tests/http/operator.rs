@@ -21,11 +21,11 @@ async fn ask(api: &Api, method: Method, target: &str) -> Answer {
     answer
 }
 
-async fn get(api: &Api, target: &str) -> Answer {
+pub async fn get(api: &Api, target: &str) -> Answer {
     ask(api, Method::GET, target).await
 }
 
-async fn post(api: &Api, target: &str) -> Answer {
+pub async fn post(api: &Api, target: &str) -> Answer {
     ask(api, Method::POST, target).await
 }
 

@@ -1,7 +1,8 @@
-//! Taking part from other languages: the SQL functions, the Python examples and the published schemas.
+//! Taking part from other languages: the SQL functions, the Python consumer on the wire and the published schemas.
 
 mod grants;
 mod python;
+mod results;
 mod schemas;
 mod search_path;
 mod workers;

@@ -1,56 +1,9 @@
-//! The programs in examples/python, run as they are.
+//! The consumer in examples/python, run as it is.
 
 use postack_testkit::Process;
 use postack_tests::{binary, prelude::*};
 
-use crate::{Pulling, python};
-
-#[tokio::test]
-async fn a_worker_that_is_killed_again_and_again_applies_each_posting_once() {
-    const POSTINGS: i64 = 5000;
-    let it = Pulling::start(&["--lease", "1s"]).await;
-    let (shop, bank) = (&it.shop, &it.bank);
-    let mut producer = Process::spawn(python(&["producer.py", &shop.url, &POSTINGS.to_string()])).expect("start");
-    let start = || Process::spawn(python(&["worker.py", &bank.url])).expect("start a worker");
-    let mut worker = start();
-    bank.until("SELECT count(*) > 0 FROM charges").await;
-
-    // A worker is slower than this loop, so each is killed in the midst of its work.
-    let (mut kills, mut charged) = (0, 0);
-    while charged < POSTINGS {
-        let goal = POSTINGS.min(charged + fastrand::i64(100..400));
-        eventually("the worker makes progress", async || {
-            assert!(worker.is_running(), "{}", worker.log());
-            charged = bank.count("charges").await;
-            charged >= goal
-        })
-        .await;
-        worker.kill().await.expect("kill the worker");
-        kills += 1;
-        worker = start();
-    }
-    let lapsed = bank.count("postack.received WHERE lapses > 0").await;
-    println!("{kills} kills, after which {lapsed} postings passed to another worker");
-    assert!(kills >= 3 && lapsed > 0, "the kills interrupted too little");
-    assert!(within("the producer", producer.wait()).await.expect("wait").success(), "{}", producer.log());
-
-    let answered = "processing = 'OK' AND convert_from(result, 'UTF8')::JSONB -> 'charged' = to_jsonb(amount)";
-    shop.until_count(&format!("postack.outbox JOIN orders USING (id) WHERE {answered}"), POSTINGS as usize).await;
-    let books = |table| format!("SELECT id, amount FROM {table} ORDER BY amount");
-    assert!(bank.rows(&books("charges")).await == shop.rows(&books("orders")).await, "not one charge for each order");
-}
-
-#[tokio::test]
-async fn the_worker_rejects_a_bad_order_and_fails_one_that_it_cannot_write() {
-    let it = Pulling::start(&["--max-attempts", "2"]).await;
-    it.bank.execute("CREATE TABLE charges (producer TEXT, id TEXT, amount BIGINT CHECK (amount <> 13))").await;
-    let _worker = Process::spawn(python(&["worker.py", &it.bank.url])).expect("start a worker");
-    it.deliver("bad").await;
-    it.shop.execute(r#"SELECT postack.post('bank', '{"amount":13}', 'unlucky')"#).await;
-    let states = "SELECT id, processing, delivery, last_error LIKE 'CheckViolation%' FROM postack.inbox ORDER BY id";
-    it.bank.until_rows(states, &["bad|REJECTED|SENT|", "unlucky|PENDING|DEAD_LETTER|t"]).await;
-    assert_eq!(it.bank.count("charges").await, 0);
-}
+use crate::python;
 
 #[tokio::test]
 async fn the_wire_consumer_acts_once_on_every_form_of_posting_and_answers_replays_after_a_restart() {

@@ -58,11 +58,20 @@ async fn real_messages_travel_on_the_asyncapi_channels_and_use_exactly_the_schem
     };
     let (mut envelopes, posting_bodies) = (wire.until_envelopes(&postings, 3).await, bodies(&postings).await);
 
-    let _consumer = bank.spawn(&["consumer", "--handler", "echo", "--retention", "1ms"]).await;
+    let mut consumer = bank.spawn(&["consumer", "--handler", "echo", "--retention", "1ms"]).await;
     wire.until_envelopes(&results, 3).await;
     bank.until_count("postack.inbox", 0).await;
     wire.send(&postings, &json!(envelopes)).await;
-    envelopes.extend(wire.until_envelopes(&results, 6).await);
+    wire.until_envelopes(&results, 6).await;
+    consumer.terminate().await.expect("stop the consumer");
+
+    let _consumer = bank.spawn(&["consumer", "--handler", "exec:echo $POSTING_DEFER"]).await;
+    let mut copy = posting("shop", "bank", "later");
+    wire.send(&postings, &copy).await;
+    wire.until_envelopes(&results, 7).await;
+    (copy["recall"], copy["replays"]) = (json!(true), json!(1));
+    wire.send(&postings, &copy).await;
+    envelopes.extend(wire.until_envelopes(&results, 8).await);
 
     let audits = envelopes.iter().map(|envelope| envelope["audit"].clone()).collect();
     let audit_part = Some("#/definitions/audit".to_owned());

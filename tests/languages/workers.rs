@@ -172,7 +172,7 @@ async fn bad_receipts_and_arguments_change_nothing() {
     it.bank.execute(&format!("SELECT postack.fail('{receipt}', NULL)")).await;
     assert_eq!(it.bank.rows("SELECT last_error FROM postack.inbox").await, ["the worker gave no cause"]);
     it.bank.execute(&format!(r#"SELECT postack.fail('{}', repeat(E'é"\n', 5000))"#, it.take().await)).await;
-    let cause = "SELECT last_error = left(repeat('é\" ', 400), 1000), audit -> -1 ->> 'action' FROM postack.inbox";
+    let cause = "SELECT last_error = repeat('é\" ', 111) || '...' || right(repeat('é\" ', 400), 664), audit -> -1 ->> 'action' FROM postack.inbox";
     assert_eq!(it.bank.rows(cause).await, ["t|failed"]);
 }
 
@@ -219,4 +219,14 @@ async fn renew_waits_for_a_take_that_is_under_way_and_then_finds_its_lease_lost(
     let renew = format!("SELECT postack.renew('{receipt}')");
     let (renewed, ()) = tokio::join!(first.batch_execute(&renew), commit);
     assert_eq!(renewed.unwrap_err().code().map(|state| state.code()), Some(LEASE_LOST));
+}
+
+#[tokio::test]
+async fn a_payload_that_a_worker_cannot_read_is_rejected_as_postack_would() {
+    let it = Pulling::start(&["--lease", "10m"]).await;
+    it.deliver("a").await;
+    let reject = format!("SELECT postack.reject_payload('{}', 'not JSON')", it.take().await);
+    assert_eq!([it.bank.rows(&reject).await, it.bank.rows(&reject).await], [["REJECTED"], [""]]);
+    it.shop.until_rows("SELECT processing, reason FROM postack.outbox", &["REJECTED|bad_payload"]).await;
+    assert_eq!(it.bank.rows("SELECT last_error FROM postack.inbox").await, ["not JSON"]);
 }

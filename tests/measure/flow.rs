@@ -89,3 +89,29 @@ pub async fn paused(servers: &Servers) -> String {
     let copies: i64 = rig.shop.scalar("SELECT sum(replays + 1)::BIGINT FROM postack.outbox").await;
     format!("{copies} copies of 100,000 postings; all settled {:.0?} after the resume", began.elapsed())
 }
+
+/// The rate beside a million deferred postings, and how many of those are replayed meanwhile.
+pub async fn deferred(servers: &Servers) -> String {
+    let crowded = Rig::running(servers, 1, &[&["--handler", "sql:public.or_later"], &SQL_BATCH[2..]].concat()).await;
+    for _ in 0..10 {
+        crowded.post(100_000, |to, _| postack::Posting::to(to)).await;
+        while crowded.shop.count("postack.sent WHERE deferred_at IS NULL").await > 0 {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
+    }
+    let (plain, mut rates) = (Rig::running(servers, 1, SQL_BATCH).await, [Vec::new(), Vec::new()]);
+    let began = Instant::now();
+    for party in [&crowded.shop, &crowded.bank] {
+        party.execute("VACUUM ANALYZE").await;
+    }
+    for _ in 0..7 {
+        rates[0].push(plain.flow(60_000, posting).await);
+        rates[1].push(crowded.flow(60_000, posting).await);
+    }
+    let replays: i64 = crowded.shop.scalar("SELECT sum(replays)::BIGINT FROM postack.outbox").await;
+    let ([none, many], time) = (rates.map(median), began.elapsed());
+    format!(
+        "{none:.0}/s beside none, {many:.0}/s beside 1,000,000: {:.2}; {replays} replays after {time:.0?}",
+        many / none
+    )
+}

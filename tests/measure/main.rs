@@ -2,6 +2,7 @@
 //!
 //! `scripts/measure [NAME...]` runs the named measures, or all. docs/performance.md says what each is.
 
+mod agreement;
 mod flow;
 mod posting_cost;
 mod rig;
@@ -31,6 +32,9 @@ async fn main() {
         "quiet-lane",
         "lanes",
         "paused",
+        "deferred",
+        "reconcile",
+        "checks",
     ];
     for name in if names.is_empty() { all.to_vec() } else { names.iter().map(String::as_str).collect() } {
         let figures = match name {
@@ -47,6 +51,9 @@ async fn main() {
             "quiet-lane" => flow::quiet_lane(&servers).await,
             "lanes" => flow::lanes(&servers).await,
             "paused" => flow::paused(&servers).await,
+            "deferred" => flow::deferred(&servers).await,
+            "reconcile" => agreement::reconcile(&servers).await,
+            "checks" => agreement::checks(&servers).await,
             _ => panic!("there is no measure {name}: choose from {all:?}"),
         };
         println!("{name}: {figures}");

@@ -47,6 +47,9 @@ impl Rig {
             "DROP TABLE effects; CREATE TABLE effects (id TEXT);
              CREATE FUNCTION apply(producer TEXT, id TEXT, payload BYTEA, OUT ok BOOLEAN, OUT result TEXT)
              LANGUAGE plpgsql AS $$ BEGIN INSERT INTO effects VALUES (id); ok := true; result := 'accepted'; END $$;
+             CREATE FUNCTION or_later(producer TEXT, id TEXT, payload BYTEA, OUT ok BOOLEAN, OUT result TEXT,
+                 OUT defer_until TIMESTAMPTZ) LANGUAGE plpgsql AS $$ BEGIN INSERT INTO effects VALUES (id);
+                 IF payload = '' THEN defer_until := 'infinity'; ELSE ok := true; result := 'accepted'; END IF; END $$;
              CREATE FUNCTION slowly(producer TEXT, id TEXT, payload BYTEA, OUT ok BOOLEAN, OUT result TEXT)
              LANGUAGE plpgsql AS $$ BEGIN PERFORM pg_sleep(0.01); ok := true; END $$",
         )

@@ -5,17 +5,21 @@
 
 use std::time::SystemTime;
 
-use postack::{Filter, Limit, Scope};
+use postack::{Action, Filter, Limit, Scope};
 use postack_tests::prelude::*;
 
 const FILL: i64 = 60_000;
 const POSTINGS: usize = 40;
 
-/// Rows that scans of the two message tables have read. A session reports its counts when it ends.
+/// A session reports its counts when it ends.
+async fn until_counts_are_reported(party: &Party) {
+    let sessions = "pg_stat_activity WHERE datname = current_database() AND application_name LIKE '%postack-%'";
+    party.until_count(sessions, 0).await;
+}
+
+/// Rows that scans of the two message tables have read.
 async fn rows_read(party: &Party) -> i64 {
-    party
-        .until_count("pg_stat_activity WHERE datname = current_database() AND application_name LIKE '%postack-%'", 0)
-        .await;
+    until_counts_are_reported(party).await;
     let sql = "SELECT (SELECT sum(seq_tup_read) FROM pg_stat_user_tables WHERE relname IN ('sent', 'received'))::BIGINT
                     + (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relname IN ('sent', 'received'))::BIGINT";
     party.scalar(sql).await
@@ -163,9 +167,35 @@ async fn a_paused_backlog_is_not_walked_for_the_lanes_beside_it() {
         tokio::join!(relay.shutdown(), consumer.shutdown());
     }
     for party in [&shop, &bank] {
-        rows_read(party).await;
+        until_counts_are_reported(party).await;
         let read = "SELECT sum(idx_tup_read)::BIGINT FROM pg_stat_user_indexes WHERE indexrelname LIKE '%lanes'";
         let read: i64 = party.scalar(read).await;
         assert!((1..FILL / 6).contains(&read), "{}: {read} rows", party.name);
     }
+}
+
+#[tokio::test]
+async fn postings_that_are_alike_share_one_search_for_why_they_wait() {
+    const ALIKE: usize = 300;
+    let world = World::new().await;
+    let (shop, bank) = world.shop_and_bank().await;
+    let database: String = bank.scalar("SELECT current_database()::TEXT").await;
+    bank.execute(&format!("ALTER DATABASE {database} SET track_functions = 'pl'")).await;
+    bank.admin().await.pause(&Scope::all()).await.unwrap();
+    {
+        let ((producer, _relay), consumer) = tokio::join!(shop.produce(), bank.consume(apply));
+        producer.send_many((0..ALIKE).map(|_| Posting::to("bank"))).await.unwrap();
+        bank.until_count("postack.inbox", ALIKE).await;
+        shop.until_count("postack.sent WHERE step = 'AWAIT'", ALIKE).await;
+
+        // The bank says why unasked, as after a redrive, and then in answer to replays.
+        bank.execute("INSERT INTO postack.notices SELECT id, peer FROM postack.received").await;
+        shop.until_count("postack.sent WHERE peer_cause = 'paused'", ALIKE).await;
+        shop.admin().await.act(Action::Replay, &Filter::all(), "").await.unwrap();
+        bank.until_count("postack.inbox WHERE replays > 0", ALIKE).await;
+        consumer.shutdown().await;
+    }
+    until_counts_are_reported(&bank).await;
+    let searches: i64 = bank.scalar("SELECT calls FROM pg_stat_user_functions WHERE funcname = 'inbox_cause'").await;
+    assert!(searches < ALIKE as i64 / 4, "{searches} searches");
 }

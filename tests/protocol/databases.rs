@@ -66,7 +66,7 @@ async fn restarts_unknown_commits_and_short_claims_use_up_no_attempt() {
         tokio::join!(shop.produce_with(small(&shop)), bank.consume_with(small(&bank), apply));
     let unfired = "pg_sequences WHERE schemaname = 'faults' AND last_value IS NULL";
     assert_eq!(shop.count("pg_sequences WHERE schemaname = 'faults'").await, 4);
-    for number in 0..10 {
+    for number in 0..40 {
         producer.send_many(round(number)).await.unwrap();
         assert_once_in_order_at_the_first_attempt(&shop, &bank, (number + 1) * ROUND).await;
         if shop.count(unfired).await + bank.count(unfired).await == 0 {

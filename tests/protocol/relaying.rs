@@ -68,9 +68,17 @@ async fn publish_to_a_full_subject_is_retried_for_free_while_others_go_on() {
 
 #[tokio::test]
 async fn refused_publish_uses_up_retries_at_growing_intervals_and_is_no_replay() {
-    let world = World::new().await;
+    // An instance that may look at the stream sees that it is sealed, and stops publishing.
+    let users = r#"no_auth_user: admin, authorization { users: [
+        { user: admin, password: x }, { user: shop, password: x, permissions { publish { deny: "$JS.API.>" } } }
+    ] }"#;
+    let world = World::with(postack_testkit::Nats::builder().config(users).start().await.unwrap());
     let (shop, wire) = (world.party("shop").await, world.wire().await);
-    let (producer, _relay) = shop.produce_with(shop.config().retry_base(Duration::from_millis(50))).await;
+    let (producer, provisioner) = shop.produce().await;
+    provisioner.shutdown().await;
+    let as_shop = postack::Nats::new(world.nats.url()).user("shop", "x");
+    let relay = Producer::connect(shop.config().nats(as_shop).retry_base(Duration::from_millis(50))).await.unwrap();
+    let _relay = relay.start().await.unwrap();
     let mut config = wire.stream("POSTINGS").await.cached_info().config.clone();
     config.sealed = true;
     wire.jetstream.update_stream(&config).await.unwrap();

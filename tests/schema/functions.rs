@@ -61,8 +61,8 @@ async fn migrate_closes_the_functions_after_a_restore_without_grants_and_respect
     let forget_grants = "UPDATE pg_proc SET proacl = NULL WHERE pronamespace = 'postack'::REGNAMESPACE";
     let shop = World::new().await.party("shop").await;
     restore_version_1(&shop).await;
-    // Version 1 has ten such functions, and version 2 thirteen.
-    for privileged in [10, 13] {
+    // Version 1 has ten such functions, and version 2 has 24.
+    for privileged in [10, 24] {
         shop.execute(forget_grants).await;
         assert_eq!(shop.count(open).await, privileged);
         shop.run(&["migrate"]).await.ok();
@@ -71,7 +71,22 @@ async fn migrate_closes_the_functions_after_a_restore_without_grants_and_respect
 
     shop.execute("GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA postack TO PUBLIC").await;
     shop.run(&["migrate"]).await.ok();
-    assert_eq!(shop.count(open).await, 13);
+    assert_eq!(shop.count(open).await, 24);
+}
+
+#[tokio::test]
+async fn the_upgrade_tells_version_1_restored_and_granted_again_from_one_opened_on_purpose() {
+    let restored = "UPDATE pg_proc SET proacl = NULL WHERE pronamespace = 'postack'::REGNAMESPACE;
+                    GRANT EXECUTE ON FUNCTION postack.renew(TEXT) TO pg_monitor";
+    let opened = "GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA postack TO PUBLIC";
+    for (history, stays_open) in [(restored, false), (opened, true)] {
+        let shop = World::new().await.party("shop").await;
+        restore_version_1(&shop).await;
+        shop.execute(history).await;
+        shop.run(&["migrate"]).await.ok();
+        let is_open = "SELECT has_function_privilege('public', 'postack.cancel(TEXT)', 'EXECUTE')";
+        assert_eq!(shop.scalar::<bool>(is_open).await, stays_open, "{history}");
+    }
 }
 
 #[tokio::test]

@@ -82,7 +82,10 @@ async fn an_upgrade_waits_for_an_open_transaction_and_holds_up_no_post_meanwhile
     open.batch_execute("BEGIN; SELECT postack.post('bank', 'x', 'open')").await.unwrap();
 
     let meanwhile = async {
-        shop.until("SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'postack.sent'::REGCLASS").await;
+        shop.until(
+            "SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'postack.participant'::REGCLASS",
+        )
+        .await;
         within("a post", shop.execute("SELECT postack.post('bank', 'x', 'meanwhile')")).await;
         open.batch_execute("COMMIT").await.unwrap();
     };

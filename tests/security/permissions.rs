@@ -103,6 +103,10 @@ async fn the_protocol_needs_no_permission_beyond_the_generated_ones() {
     let _running = tokio::join!(instance(&shop, &["producer"]), instance(&mall, &["producer"]), instance(&bank, &ECHO));
     tokio::join!(round_trip(&shop, "from the shop"), round_trip(&mall, "from the mall"));
     bank.until_count("postack.inbox WHERE ack = 'ACKED_RESULT'", 2).await;
+    assert!(shop.run(&["reconcile", "--nats-password", &password("shop")]).await.ok().contains("bank agrees on 1 "));
+    let staging = world.party("bank").await;
+    let _refused = instance(&staging, &ECHO).await;
+    staging.until_rows("SELECT kind FROM postack.issues", &["second_database"]).await;
 
     let admin = User::connect(&world, "admin").await;
     for stream in ["POSTINGS", "RESULTS"] {
@@ -160,6 +164,8 @@ async fn a_denied_permission_is_reported_by_name_and_not_as_a_time_out() {
     let consumer = Process::spawn(bank.command(&[&ECHO, &as_mall[..]].concat())).unwrap();
     binary::until_logged(&consumer, "denied a permission").await;
     binary::until_logged(&consumer, "_INBOX.bank.").await;
+    let problem = async || bank.run(&["status", "--json"]).await.json()["problems"][0]["code"].clone();
+    eventually("the status names the refusal", async || problem().await == "broker_refuses").await;
 }
 
 #[tokio::test]
@@ -232,4 +238,18 @@ async fn any_password_and_any_bcrypt_hash_can_be_written_into_the_configuration(
     assert!(without.err.contains("may misread NATS_PASSWORD_U0"), "{}", without.err);
     assert_keeps("1.5k", &(without.out + &without.err));
     postack(&["nats-config", "shop", "--with-passwords"]).await.fails_with("NATS_PASSWORD_ADMIN");
+}
+
+#[tokio::test]
+async fn a_forced_rejection_says_that_it_may_not_remove_copies_and_the_instance_goes_on() {
+    let world = locked("").await;
+    provision(&world, &[]).await;
+    let (shop, bank) = world.shop_and_bank().await;
+    let (producer, _consumer) = tokio::join!(instance(&shop, &["producer"]), instance(&bank, &ECHO));
+    shop.execute("SELECT postack.post('mall', 'x', 'typo')").await;
+    shop.until_rows("SELECT code FROM postack.why('typo')", &["no_consumer"]).await;
+
+    shop.run(&["reject", "--force", "typo"]).await.ok();
+    binary::until_logged(&producer, "stay in the broker").await;
+    round_trip(&shop, "afterwards").await;
 }

@@ -54,6 +54,7 @@ pub async fn check(old: &Release, new: &Release, settled: u32) {
     assert_eq!(tokio::join!(fingerprint(&shop, "outbox", "consumer"), fingerprint(&bank, "inbox", "producer")), before);
     assert!(slowest < LONGEST_POST, "a post took {slowest:?}");
     old.run(&shop, &["producer"]).await.fails_with("upgrade postack");
+    new.run(&shop, &["reconcile", "--peer", "bank"]).await.ok();
     println!(
         "upgraded with {settled} settled rows a side, killed {kills} times on the way; {by_sql} posts by SQL, the slowest \
          in {slowest:.0?}, and {by_library} by the old library, each took effect once"
@@ -73,8 +74,12 @@ async fn fill(old: &Release, party: &Party, table: &str, rows: u32) {
     party.execute(&sql).await;
 }
 
+/// The first call fixes the columns, since a later release may add some.
 async fn fingerprint(party: &Party, view: &str, peer: &str) -> Vec<String> {
-    party.rows(&format!("SELECT count(*), sum(hashtext(v::TEXT)) FROM postack.{view} AS v WHERE {peer} = 'mall'")).await
+    if party.count("pg_views WHERE viewname = 'released'").await == 0 {
+        party.execute(&format!("CREATE VIEW released AS TABLE postack.{view}")).await;
+    }
+    party.rows(&format!("SELECT count(*), sum(hashtext(v::TEXT)) FROM released AS v WHERE {peer} = 'mall'")).await
 }
 
 /// Kills the upgrade as soon as it has begun, and again in its index build, if it is caught there. Returns how often.

@@ -27,6 +27,10 @@ pub async fn check(producers: &Release, consumers: &Release) {
     producers.run(&shop, &["replay", "--since", "1h"]).await.ok();
     shop.until_count("postack.sent WHERE step <> 'DONE'", 0).await;
     shop.assert_settled_once(&bank, 400).await;
+    if producers.run(&shop, &["reconcile", "--help"]).await.code == 0 {
+        let ran = producers.run(&shop, &["reconcile"]).await;
+        assert!(ran.code == 1 && ran.err.contains("too old"), "{ran:?}");
+    }
     assert_keys_in_order(&bank).await;
     assert_eq!((shop.count("postack.issues").await, bank.count("postack.issues").await), (0, 0));
 }

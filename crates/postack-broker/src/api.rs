@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
-use async_nats::{StatusCode, client::PublishErrorKind};
+use async_nats::{HeaderMap, StatusCode, client::PublishErrorKind};
 use bytes::Bytes;
-use postack_model::{Error, ErrorKind};
+use postack_model::{Error, ErrorKind, agreement::Note};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -106,7 +106,8 @@ impl Broker {
     /// Calls `$JS.API.<endpoint>`, in our domain.
     pub(crate) async fn call(&self, endpoint: &str, request: Option<Value>) -> Result<Value, Fault> {
         let (connection, body) = (self.connection()?, request.map(|request| request.to_string()).unwrap_or_default());
-        let answer = self.request(&connection, format!("{}.{endpoint}", connection.api_prefix), body.into()).await?;
+        let answer =
+            self.request(&connection, format!("{}.{endpoint}", connection.api_prefix), None, body.into()).await?;
         if endpoint.starts_with("STREAM.INFO.") {
             connection.replies.set_domain(answer["domain"].as_str().unwrap_or_default());
         }
@@ -117,10 +118,19 @@ impl Broker {
         self.link.connection().map_err(|error| Fault::Absent(error.to_string()))
     }
 
-    pub(crate) async fn request(&self, connection: &Connection, subject: String, body: Bytes) -> Result<Value, Fault> {
+    pub(crate) async fn request(
+        &self,
+        connection: &Connection,
+        subject: String,
+        note: Option<String>,
+        body: Bytes,
+    ) -> Result<Value, Fault> {
         let (sent, mut awaited) = (Instant::now(), connection.replies.expect());
         let exchange = async {
-            let published = connection.client.publish_with_reply(subject.clone(), awaited.subject.clone(), body).await;
+            let mut headers = HeaderMap::new();
+            note.into_iter().for_each(|note| headers.insert(Note::HEADER, note));
+            let (client, reply) = (&connection.client, awaited.subject.clone());
+            let published = client.publish_with_reply_and_headers(subject.clone(), reply, headers, body).await;
             published.map_err(|error| match error.kind() {
                 PublishErrorKind::MaxPayloadExceeded => Fault::TooLarge(error.to_string()),
                 _ => Fault::Absent(error.to_string()),

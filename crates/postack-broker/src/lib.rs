@@ -9,11 +9,13 @@ mod check;
 mod durable;
 mod link;
 mod look;
+mod presence;
 mod provision;
 mod publish;
 mod pull;
 mod share;
 mod stream;
+mod walk;
 
 use std::{sync::Arc, time::Duration};
 
@@ -24,9 +26,11 @@ pub use self::{
     check::StreamCheck,
     link::{BrokerOptions, BrokerSource},
     look::Look,
+    presence::Presence,
     publish::NotTaken,
     pull::{Delivered, Reader},
     stream::Provision,
+    walk::Walk,
 };
 use self::{link::Link, look::Memory, share::Shares, stream::Limits};
 

@@ -1,6 +1,9 @@
 //! Looks at the streams, to learn what has left them and whether they have lost anything.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 use postack_model::{
     Kind, Participant, Result, Timestamp,
@@ -22,6 +25,10 @@ pub struct Look {
     pub view: StreamView,
     /// If data was lost since the last look: how, in words that every instance chooses alike.
     pub loss: Option<String>,
+    /// Whether that was by messages which went without being delivered.
+    pub is_purge: bool,
+    /// Whether a reader has a pull waiting at the durable.
+    pub is_pulled: bool,
 }
 
 /// All that the broker said in one look.
@@ -44,6 +51,7 @@ pub(crate) struct Memory {
 struct Subject {
     begun: u64,
     acked: u64,
+    greeted_at: Option<Instant>,
     /// The last look, and how many publishes had begun by its end.
     seen: Option<(StreamView, u64)>,
 }
@@ -51,6 +59,14 @@ struct Subject {
 impl Memory {
     pub(crate) fn begin_publish(&mut self, subject: &str) {
         self.subjects.entry(subject.to_owned()).or_default().begun += 1;
+    }
+
+    /// Whether the next message on `subject` should say that we know of notes. One in every few seconds does.
+    pub(crate) fn take_greeting(&mut self, subject: &str) -> bool {
+        let Some(Subject { greeted_at, .. }) = self.subjects.get_mut(subject) else { return false };
+        let is_due = greeted_at.is_none_or(|at| at.elapsed() > Duration::from_secs(5));
+        *greeted_at = if is_due { Some(Instant::now()) } else { *greeted_at };
+        is_due
     }
 
     pub(crate) fn end_publish(&mut self, kind: Kind, subject: &str, position: Option<u64>) {
@@ -87,7 +103,10 @@ impl Broker {
     /// Looks at what we have published to `reader`. None if our user may not.
     pub async fn look_at_sent(&self, kind: Kind, reader: &Participant) -> Result<Option<Look>> {
         match self.look(kind, &kind.subject(reader.as_str(), self.me.as_str()), Some(reader)).await {
-            Ok((seen, loss)) => Ok(Some(Look { view: seen.view, loss })),
+            Ok((Seen { view, durable, .. }, loss)) => {
+                let is_pulled = durable.is_some_and(|info| number(&info["num_waiting"]) > 0);
+                Ok(Some(Look { view, is_purge: loss == Some(purged(kind)), loss, is_pulled }))
+            }
             Err(Fault::Denied(_)) => Ok(None),
             Err(fault) => Err(fault.into_error(&format!("look at the stream {}", kind.stream()))),
         }
@@ -120,7 +139,7 @@ impl Broker {
         let loss = judge(&seen.view).map(|loss| match loss {
             Loss::Wiped => created_anew(kind, &seen.view),
             Loss::RolledBack => format!("{} was rolled back", kind.stream()),
-            Loss::Purged => format!("{} was purged", kind.stream()),
+            Loss::Purged => purged(kind),
         });
         self.known.memory.lock().remember(kind, subject, seen.view.clone(), loss.is_some());
         Ok((seen, loss))
@@ -160,6 +179,11 @@ impl Broker {
         Ok(Seen { view, config: stream.get_mut("config").map(Value::take).unwrap_or_default(), durable })
     }
 
+    /// Whether anything that we have published to `reader` still waits for it.
+    pub async fn has_unread(&self, kind: Kind, reader: &Participant) -> bool {
+        self.holding(kind, &kind.subject(reader.as_str(), self.me.as_str())).await.is_ok_and(|it| it.on_subject > 0)
+    }
+
     /// What the stream holds on `subject`. If our user may not ask, that is taken to be nothing.
     pub(crate) async fn holding(&self, kind: Kind, subject: &str) -> Result<Holding, Fault> {
         match self.stream_info(kind, Some(subject)).await {
@@ -169,17 +193,36 @@ impl Broker {
     }
 
     /// All that the broker says of a stream, with its count of messages on `subject`. It notes the stream's limits.
+    ///
+    /// nats-server 2.9 shows a stream before that has a store, and crashes if it is then asked for a count or a durable.
+    /// So such a stream is waited for, and only one that holds messages is asked for the count.
     pub(crate) async fn stream_info(&self, kind: Kind, subject: Option<&str>) -> Result<Value, Fault> {
-        let filter = subject.map(|subject| json!({ "subjects_filter": subject }));
-        let info = self.call(&format!("STREAM.INFO.{}", kind.stream()), filter).await?;
+        let (endpoint, began) = (format!("STREAM.INFO.{}", kind.stream()), Instant::now());
+        let mut info = self.call(&endpoint, None).await?;
+        while info["created"] == NOT_YET_CREATED {
+            if began.elapsed() > self.patience {
+                return Err(Fault::Absent("it is still being created".into()));
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+            info = self.call(&endpoint, None).await?;
+        }
+        if let Some(subject) = subject.filter(|_| holding(&info).messages > 0) {
+            info = self.call(&endpoint, Some(json!({ "subjects_filter": subject }))).await?;
+        }
         self.known.limits.lock()[kind as usize] = Limits::of(&info);
         Ok(info)
     }
 }
 
+const NOT_YET_CREATED: &str = "0001-01-01T00:00:00Z";
+
 /// The words for a stream that is not the one that we knew.
 pub(crate) fn created_anew(kind: Kind, view: &StreamView) -> String {
     format!("{} was created anew at {}", kind.stream(), view.created)
+}
+
+fn purged(kind: Kind) -> String {
+    format!("{} was purged", kind.stream())
 }
 
 fn holding(stream: &Value) -> Holding {

@@ -105,7 +105,7 @@ impl Broker {
 
     /// All that the broker says of a stream, if there is one. It is an error if postack cannot use it.
     async fn existing(&self, kind: Kind) -> Result<Option<Value>> {
-        match self.call(&format!("STREAM.INFO.{}", kind.stream()), None).await {
+        match self.stream_info(kind, None).await {
             Ok(info) => stream::check_fit(kind, &info["config"]).map(|()| Some(info)),
             Err(fault) if fault.is_not_found() => Ok(None),
             Err(fault) => Err(fault.into_error(&format!("look at the stream {}", kind.stream()))),

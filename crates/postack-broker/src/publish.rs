@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use postack_model::{Kind, Participant, decide::Refusal};
+use postack_model::{Kind, Participant, agreement::Note, decide::Refusal};
 
 use crate::{
     Broker,
@@ -24,12 +24,30 @@ pub struct NotTaken {
 impl Broker {
     /// Large enough to make the broker's cost per message vanish, small enough for instances to share the frames.
     const FRAME_BYTES: usize = 256 << 10;
+    /// A header's framing, or a whole greeting. The broker counts headers toward its limits.
+    const HEADER_BYTES: usize = 64;
 
     /// Publishes one body to `reader`, and returns its position in the stream.
     ///
     /// It carries no `Nats-Msg-Id`. The inbox finds duplicates for ever; the broker's window could only drop a replay.
     pub async fn publish(&self, kind: Kind, reader: &Participant, body: Vec<u8>) -> Result<u64, NotTaken> {
-        let (subject, size) = (kind.subject(reader.as_str(), self.me.as_str()), body.len());
+        self.publish_with(kind, reader, None, body).await
+    }
+
+    /// Publishes a note to `reader`, on a frame that holds nothing.
+    pub async fn publish_note(&self, kind: Kind, reader: &Participant, note: &Note) -> Result<(), NotTaken> {
+        self.publish_with(kind, reader, Some(note.write()), b"[]".into()).await.map(drop)
+    }
+
+    async fn publish_with(
+        &self,
+        kind: Kind,
+        reader: &Participant,
+        note: Option<String>,
+        body: Vec<u8>,
+    ) -> Result<u64, NotTaken> {
+        let subject = kind.subject(reader.as_str(), self.me.as_str());
+        let size = body.len() + note.as_ref().map_or(0, |note| note.len() + Self::HEADER_BYTES);
         let not_taken = |refusal, why: &str| NotTaken { refusal, text: format!("cannot publish to {subject}: {why}") };
         if let Some(limit) = self.size_limit_under(kind, size).await {
             let why = format!(
@@ -52,7 +70,7 @@ impl Broker {
             }
             share.begin_publish(size);
         }
-        let outcome = self.send(kind, &subject, body.into()).await;
+        let outcome = self.send(kind, &subject, note, body.into()).await;
         share.lock().await.end_publish(size as u64, outcome.is_ok());
         outcome.map_err(|fault| not_taken(refusal(&fault), fault.text()))
     }
@@ -86,10 +104,13 @@ impl Broker {
         self.known.limits.lock()[kind as usize]
     }
 
-    async fn send(&self, kind: Kind, subject: &str, body: Bytes) -> Result<u64, Fault> {
+    async fn send(&self, kind: Kind, subject: &str, note: Option<String>, body: Bytes) -> Result<u64, Fault> {
         let connection = self.connection()?;
         self.known.memory.lock().begin_publish(subject);
-        let ack = self.request(&connection, subject.to_owned(), body).await;
+        let has_room = self.size_limit(kind).is_some_and(|limit| body.len() + Self::HEADER_BYTES <= limit);
+        let greets = has_room && note.is_none() && self.known.memory.lock().take_greeting(subject);
+        let note = note.or_else(|| greets.then(|| Note::Hello.write()));
+        let ack = self.request(&connection, subject.to_owned(), note, body).await;
         let position = ack.as_ref().ok().and_then(|ack| ack["seq"].as_u64()).filter(|&position| position > 0);
         self.known.memory.lock().end_publish(kind, subject, position);
         ack?;

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use async_nats::{Subject, Subscriber};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
-use postack_model::{Error, ErrorKind, Kind, Result};
+use postack_model::{Error, ErrorKind, Kind, Result, agreement::Note};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::{Broker, api::lower_limit, link::Connection};
@@ -17,6 +17,8 @@ pub struct Delivered {
     pub subject: Subject,
     /// An envelope, a frame, or anything else.
     pub body: Bytes,
+    /// What its header says, if it has one.
+    pub note: Option<Note>,
     ack_to: Subject,
 }
 
@@ -98,14 +100,16 @@ impl Reader {
         }
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while let Some(message) = next {
+            let header = |name| message.headers.as_ref().and_then(|headers| headers.get(name));
+            let note = header(Note::HEADER).map(|value| Note::read(value.as_str()));
             // To ack a message whose body was left out would lose it.
-            if message.payload.is_empty() && message.headers.is_some_and(|it| it.get("Nats-Msg-Size").is_some()) {
+            if message.payload.is_empty() && header("Nats-Msg-Size").is_some() {
                 self.pull = None;
                 return Err(Error::new(ErrorKind::Broker, "cannot pull: the durable has headers_only set"));
             }
             if let Some(ack_to) = message.reply {
                 bytes += message.payload.len();
-                batch.push(Delivered { subject: message.subject, body: message.payload, ack_to });
+                batch.push(Delivered { subject: message.subject, body: message.payload, note, ack_to });
                 self.pull =
                     self.pull.take().filter(|pull| pull.owed > 1).map(|pull| Pull { owed: pull.owed - 1, ..pull });
             } else if message.subject.rsplit('.').next().and_then(|number| number.parse().ok()) == Some(self.pulls) {
@@ -146,6 +150,7 @@ impl Reader {
                     unstored.extend(message.reply.map(|ack_to| Delivered {
                         subject: message.subject,
                         body: Bytes::new(),
+                        note: None,
                         ack_to,
                     }));
                 }

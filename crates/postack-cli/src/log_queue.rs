@@ -7,6 +7,7 @@ use std::{
 };
 
 use parking_lot::{Condvar, Mutex};
+use postack::internal::text::in_reading_order;
 
 const MOST_BYTES: usize = 1 << 20;
 /// How long the end of the program waits for the reader.
@@ -30,7 +31,7 @@ impl Write for Lines {
         if queue.bytes.len() + line.len() > MOST_BYTES {
             queue.dropped += 1;
         } else {
-            queue.bytes.extend(line);
+            queue.bytes.extend(in_reading_order(&String::from_utf8_lossy(line)).bytes());
             CHANGED.notify_all();
         }
         Ok(line.len())

@@ -5,14 +5,15 @@ use std::{
     process::ExitCode,
 };
 
-use postack::internal::text::{one_line, with_causes};
+use postack::internal::text::{in_reading_order, one_line, with_causes};
 use serde::Serialize;
 
-/// Like `println!`, but a closed pipe is an error to return and not a panic.
+/// Like `println!`, but a closed pipe is an error to return and not a panic, and nobody's text can reorder the line.
 macro_rules! say {
     ($($arguments:tt)*) => {{
         use std::io::Write;
-        writeln!(std::io::stdout(), $($arguments)*).map_err($crate::output::Unwritable)
+        let line = format!($($arguments)*);
+        writeln!(std::io::stdout(), "{}", postack::internal::text::in_reading_order(&line)).map_err($crate::output::Unwritable)
     }};
 }
 pub(crate) use say;
@@ -31,7 +32,7 @@ impl std::error::Error for Unwritable {}
 
 /// Tells the person something that is not data.
 pub(crate) fn remark(text: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "{text}");
+    let _ = writeln!(io::stderr(), "{}", in_reading_order(&text.to_string()));
 }
 
 /// Names the cause in one line, unless it is that the reader of our output has had enough.
@@ -74,7 +75,7 @@ pub(crate) fn second(time: postack::Timestamp) -> String {
 
 /// Rows in aligned columns.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<(), Unwritable> {
-    let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| one_line(&cell, 1000))).collect();
+    let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| one_line(&in_reading_order(&cell), 5000))).collect();
     let widths: [_; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     rows.iter().try_for_each(|row| {

@@ -5,7 +5,7 @@
 use std::io::{self, BufRead, Read};
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Encoding {
@@ -111,6 +111,14 @@ pub(crate) fn read(path: &Path) -> Result<String> {
 /// A file, or standard input for `-`.
 pub(crate) fn open(path: &Path) -> io::Result<Box<dyn io::Read + Send>> {
     Ok(if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(std::fs::File::open(path)?) })
+}
+
+/// A payload, byte for byte.
+pub(crate) fn bytes(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() <= limit, "it is larger than the payload limit of {limit} bytes");
+    Ok(bytes)
 }
 
 #[cfg(test)]

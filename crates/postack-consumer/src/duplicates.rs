@@ -12,8 +12,9 @@ use postack_store::{MessageKey, Store};
 pub(crate) struct Duplicates {
     pub(crate) store: Store,
     pub(crate) publisher: Publisher,
-    /// An expired posting can be reopened.
+    /// An expired or recalled posting can be reopened.
     pub(crate) jobs_due: Wake,
+    pub(crate) recalls_asked: Wake,
 }
 
 impl Duplicates {
@@ -23,15 +24,25 @@ impl Duplicates {
             let received = self.store.load_received(chunk).await?;
             self.store.make_durable().await?;
             let (mut answers, mut replays, mut overruled) = (Vec::new(), HashMap::new(), Vec::new());
+            let mut recalled = Vec::new();
             for (posting, first) in chunk.iter().filter_map(|posting| Some((posting, received.get(&key(posting))?))) {
-                match decide::on_duplicate(&first.held, &first.trail, posting) {
+                let decision = decide::on_duplicate(&first.held, &first.trail, posting);
+                // The latest copy speaks for the producer.
+                let recall = posting.recall && posting.replays >= first.replays;
+                recalled.extend(Some(posting).filter(|_| recall && !matches!(decision, OnDuplicate::Conflict(_))));
+                match decision {
                     OnDuplicate::Answer(result)
-                        if result.reason == Some(Reason::Expired) && decide::overrules_deadline(posting) =>
+                        if result.reason.as_ref().is_some_and(Reason::can_be_overruled)
+                            && decide::overrules(posting) =>
                     {
                         overruled.push(posting);
                     }
                     OnDuplicate::Answer(result) => {
-                        answers.push(result);
+                        answers.push(Envelope {
+                            waiting: first.waiting.clone(),
+                            recall: recall && result.recall,
+                            ..result
+                        });
                         if posting.replays > 0 {
                             replays.insert(key(posting), (posting, first.peer_trail.merge(&posting.audit)));
                         }
@@ -46,6 +57,10 @@ impl Duplicates {
             if !overruled.is_empty() {
                 self.store.reopen(&overruled).await?;
                 self.jobs_due.now();
+            }
+            if !recalled.is_empty() {
+                self.store.note_recalls(&recalled).await?;
+                self.recalls_asked.now();
             }
             if !replays.is_empty() {
                 self.store.note_replays(&replays.into_values().collect::<Vec<_>>()).await?;

@@ -3,30 +3,34 @@
 //! | Step | File |
 //! |---|---|
 //! | 1. Record | `receive.rs` |
-//! | 2. Handle | The engine's `execute`; `pull.rs` for workers in other processes; `expiry.rs` for what is too late |
+//! | 2. Handle | The engine's `execute`; `expiry.rs` for what is too late; `deferrals.rs` for what is left open |
 //! | 3. Publish the result | `results.rs`, and the engine's `publish` |
 //! | 4. Answer a duplicate | `duplicates.rs` |
 //! | 5. Resume | Nothing: every task finds its work by the state of rows |
+//! | Tell a producer that a verdict will be long in coming | `notices.rs` |
+//! | Show a producer what it holds | `questions.rs` |
 //!
 //! `start.rs` wires them into an instance. Applications depend on `postack`; this crate makes no promise of its own
 //! between versions.
 
+mod deferrals;
 mod duplicates;
 mod expiry;
-mod pull;
+mod notices;
+mod questions;
 mod receive;
 mod results;
+mod sql_upkeep;
 mod start;
 
 use std::fmt;
 
 use postack_engine::{
     Config, Connected, Instance,
-    execute::{Handling, Routes},
+    execute::{Handling, Routes, untyped},
     patiently,
 };
-use postack_model::{Error, ErrorKind, Result, Side};
-use postack_store::WorkerTerms;
+use postack_model::{Error, ErrorKind, Reply, Request, Result, Side};
 
 /// Sets up an instance that handles one participant's postings.
 #[must_use]
@@ -48,10 +52,16 @@ impl Consumer {
         self
     }
 
-    /// The handler for postings of this `type`.
+    /// The handler for postings of this `type`. Of two for one type the later is used, with a warning.
     pub fn route(mut self, message_type: impl Into<String>, handler: impl Into<Handling>) -> Self {
         self.handlers.push((Some(message_type.into()), handler.into()));
         self
+    }
+
+    /// The handler for the [`Request`] that it replies to. It is routed by that request's `type`, and a payload that
+    /// does not fit is rejected as `bad_payload`.
+    pub fn serve<R: Request>(self, handler: impl Into<Handling<Reply<R>>>) -> Self {
+        self.route(R::TYPE, untyped(handler.into()))
     }
 
     /// Connects, creates or upgrades the schema, and starts the instance.
@@ -76,8 +86,7 @@ impl Consumer {
     pub async fn start_for_workers(config: Config) -> Result<Instance> {
         let connected = Connected::new(config).await?;
         let Connected { store, settings, .. } = &connected;
-        let terms = WorkerTerms { lease: settings.lease, policy: settings.policy() };
-        patiently(settings.start_timeout, || store.set_worker_terms(terms)).await?;
+        patiently(settings.start_timeout, || store.set_worker_terms(Side::Inbox, settings.worker_terms())).await?;
         start::start(&connected, Routes::default()).await
     }
 }

@@ -10,10 +10,11 @@ use postack_engine::{
     execute::{Completions, JobQueue},
     runtime::Wake,
 };
-use postack_model::{Envelope, Kind, NewIssue, Result, Side, decide::Tries};
+use postack_model::{Envelope, Kind, NewIssue, Participant, Result, Side, agreement::Note, decide::Tries};
 use postack_store::{Lease, MessageKey, Store, queue::Claimed};
+use tokio::sync::mpsc;
 
-use crate::duplicates::Duplicates;
+use crate::{duplicates::Duplicates, questions::Question};
 
 pub(crate) struct Inbox {
     pub(crate) store: Store,
@@ -23,6 +24,7 @@ pub(crate) struct Inbox {
     pub(crate) jobs_due: Wake,
     pub(crate) lease: Duration,
     pub(crate) duplicates: Duplicates,
+    pub(crate) questions: mpsc::Sender<Question>,
     /// How long it has waited for room since the durable was last empty.
     pub(crate) waited: Duration,
 }
@@ -43,7 +45,15 @@ impl Inlet for Inbox {
         }
     }
 
-    async fn store(&mut self, postings: Vec<Envelope>) -> Result<Vec<NewIssue>> {
+    async fn note(&mut self, peer: Participant, note: Note) -> Result<()> {
+        let Note::Question(number, ask) = note else { return self.store.greet_producer(&peer).await };
+        let _ = self.questions.try_send((peer, number, ask));
+        Ok(())
+    }
+
+    async fn store(&mut self, mut postings: Vec<Envelope>) -> Result<Vec<NewIssue>> {
+        // A recall that has caught up with its posting goes first, so that no handler gets that.
+        postings.sort_by_key(|posting| !posting.recall);
         let mut seen = HashSet::with_capacity(postings.len());
         let (first, repeated): (Vec<_>, Vec<_>) = postings.into_iter().partition(|posting| seen.insert(key(posting)));
         let mut duplicates = self.record(first).await?;
@@ -55,7 +65,7 @@ impl Inlet for Inbox {
 impl Inbox {
     const PATIENCE: Duration = Duration::from_millis(400);
 
-    /// Records distinct postings, and returns those that the inbox held already.
+    /// Records distinct postings, and returns those that the inbox held already, or that come with a recall.
     ///
     /// As many as the job queue has room for are recorded under our lease and go straight there, which saves their claim.
     /// That is not for those under a pause or a limit.
@@ -68,7 +78,7 @@ impl Inbox {
         let is_free =
             |it: &Envelope| !rules.iter().flatten().any(|rules| rules.cover(&it.producer, it.message_type.as_deref()));
         let leases: Vec<_> =
-            postings.iter().map(|it| (is_free(it) && room.next().is_some()).then_some(lease)).collect();
+            postings.iter().map(|it| (!it.recall && is_free(it) && room.next().is_some()).then_some(lease)).collect();
         let batch: Vec<_> = postings.iter().zip(leases.iter().copied()).collect();
         let recorded = match self.store.receive(&batch, self.lease).await {
             Ok(recorded) => recorded,
@@ -83,7 +93,7 @@ impl Inbox {
 
         let (mut ours, mut duplicates) = (Vec::new(), Vec::new());
         for (at, posting) in postings.into_iter().enumerate() {
-            if !new.contains(&key(&posting)) {
+            if posting.recall || !new.contains(&key(&posting)) {
                 duplicates.push(posting);
             } else if leases[at].is_some() {
                 let tries = Tries { deadline: posting.expires_at, ..Tries::default() };

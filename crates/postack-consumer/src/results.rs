@@ -5,8 +5,9 @@ use postack_engine::{
     Counts,
     execute::{Handled, HandlerError, Outlet},
     publish::{Handover, Outgoing},
+    runtime::Wake,
 };
-use postack_model::{Envelope, Kind, Verdict, wire};
+use postack_model::{Envelope, Kind, Processing, Verdict, wire};
 use postack_store::{Store, queue::Claimed};
 
 /// Has the results of our own handlers published from memory, under the leases that their rows still have.
@@ -17,6 +18,8 @@ pub(crate) struct ResultOutlet {
     pub(crate) store: Store,
     pub(crate) broker: Broker,
     pub(crate) counts: Counts,
+    pub(crate) deferred: Wake,
+    pub(crate) results_due: Wake,
 }
 
 impl Outlet for ResultOutlet {
@@ -32,12 +35,24 @@ impl Outlet for ResultOutlet {
         }
     }
 
-    async fn pass_on(&self, handled: Vec<Handled<'_>>, more_soon: bool) {
+    async fn pass_on(&self, mut handled: Vec<Handled<'_>>, more_soon: bool) {
+        if handled.extract_if(.., |it| it.verdict.deferred_until().is_some()).count() > 0 {
+            self.deferred.now();
+        }
         let result = |Handled { message, verdict, trail, lease }| {
             self.counts.add_verdict(verdict.is_ok());
             Outgoing { envelope: Envelope::of(message).answer(Some(verdict), trail), lease, retry_count: 0 }
         };
         self.handover.send(handled.into_iter().map(result).collect(), more_soon).await;
+    }
+
+    fn note_stored(&self, processing: Option<Processing>) {
+        match processing {
+            Some(Processing::Pending) => return self.deferred.now(),
+            Some(processing) => self.counts.add_verdict(processing == Processing::Ok),
+            None => {}
+        }
+        self.results_due.now();
     }
 }
 

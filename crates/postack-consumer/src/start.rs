@@ -4,19 +4,22 @@ use std::time::Duration;
 
 use postack_engine::{
     BrokerState, Claimer, Connected, Instance, Intake, Losses,
-    execute::{Completer, Completions, Fetcher, JobQueue, Leases, Routes, Worker},
-    maintenance::{Clock, Heartbeat, Reaper, Retention, Streams},
+    execute::{Announcer, Completer, Completions, Fetcher, JobQueue, Leases, Routes, Worker},
+    maintenance::{Clock, Heartbeat, NameGuard, Reaper, Recalls, Retention, Streams},
     publish::{AckWriter, Acks, DirectRelay, Handover, Listen, Publisher, Relay, Sleep},
     runtime::{Stage, Supervisor, Wake},
 };
 use postack_model::{Result, Side};
 
 use crate::{
+    deferrals::Deferrals,
     duplicates::Duplicates,
     expiry::Expiry,
-    pull::{Announcer, PullUpkeep},
+    notices::Notices,
+    questions::Questions,
     receive::Inbox,
     results::{ResultOutlet, result_of},
+    sql_upkeep::SqlUpkeep,
 };
 
 const ROLE: &str = "consumer";
@@ -29,6 +32,7 @@ pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Insta
     let (queue, tasks) = (store.queue(Side::Inbox), Supervisor::new(store.me(), ROLE, settings));
     let (counts, lease, has_handlers) = (&tasks.counts, settings.lease, !routes.is_empty());
     let (jobs_due, results_due, dead_letters) = (Wake::default(), Wake::default(), Wake::default());
+    let (deferred, recalls_asked) = (Wake::default(), Wake::default());
 
     let broker = connected.connect_broker().await?;
     let broker_state = BrokerState::new(&broker);
@@ -49,31 +53,68 @@ pub(crate) async fn start(connected: &Connected, routes: Routes) -> Result<Insta
     let leases = Leases::new(lease);
     let jobs = JobQueue::new(routes, &leases, &jobs_due, settings);
     let completions = Completions::new(&queue, &jobs_due, &dead_letters, counts, settings.policy());
-    let results = ResultOutlet { handover, store: store.clone(), broker: broker.clone(), counts: counts.clone() };
+    let results = ResultOutlet {
+        handover,
+        store: store.clone(),
+        broker: broker.clone(),
+        counts: counts.clone(),
+        deferred: deferred.clone(),
+        results_due: results_due.clone(),
+    };
     if has_handlers {
         tasks.run(Stage::Intake, Fetcher::new(&queue, &jobs, &jobs_due, settings));
         for worker in Worker::all((&jobs, &completions, &results), &queue, outbox, &tasks, settings) {
             tasks.run(Stage::Workers, worker);
         }
     } else {
-        let (due, interval) = (jobs_due.clone(), settings.slow_poll_interval());
-        tasks.run(Stage::Intake, Announcer { store: store.clone(), due, interval });
-        tasks.run(Stage::Intake, Listen::new(&queue, &sleep, &[&results_due]));
-        let (store, broker, broker_state) = (store.clone(), broker.clone(), broker_state.clone());
-        tasks.run(Stage::Intake, PullUpkeep { store, broker, broker_state, interval: lease });
+        tasks.run(Stage::Intake, Announcer::new(&queue, &jobs_due, settings));
+        tasks.run(Stage::Intake, Listen::new(&queue, &sleep, &[&results_due, &deferred]));
     }
     tasks.run(Stage::Intake, Expiry::new(Claimer::new(&queue, lease), &leases, &completions, settings));
     tasks.run(Stage::Completion, Completer::new(&completions, &results, &jobs, lease));
 
-    // Postings come in.
-    let duplicates = Duplicates { store: store.clone(), publisher, jobs_due: jobs_due.clone() };
-    let inbox = Inbox { store: store.clone(), jobs, completions, jobs_due, lease, duplicates, waited: Duration::ZERO };
+    // Some are left open, and some are asked for back.
+    let (interval, claim_size) = (settings.slow_poll_interval(), settings.claim_size);
+    tasks.run(
+        Stage::Intake,
+        Deferrals { store: store.clone(), dead_letters: dead_letters.clone(), interval, claim_size },
+    );
+    let notices = Notices {
+        store: store.clone(),
+        publisher: publisher.clone(),
+        broker_state: broker_state.clone(),
+        deferred,
+        interval,
+        claim_size,
+    };
+    tasks.run(Stage::Intake, notices);
+    tasks.run(Stage::Intake, Recalls::new(store, Side::Inbox, &recalls_asked, &[&results_due, &jobs_due], settings));
+
+    // Postings come in, and questions about them.
+    let (answerer, questions) = Questions::new(store, (&broker, &broker_state), settings);
+    tasks.run(Stage::Intake, answerer);
+    let duplicates = Duplicates { store: store.clone(), publisher, jobs_due: jobs_due.clone(), recalls_asked };
+    let inbox = Inbox {
+        store: store.clone(),
+        jobs,
+        completions,
+        jobs_due,
+        lease,
+        duplicates,
+        questions,
+        waited: Duration::ZERO,
+    };
     tasks.run(Stage::Intake, Intake::new(&broker, &broker_state, inbox, store, counts));
 
     // Chores.
-    tasks.run(Stage::Intake, streams);
+    tasks.run(Stage::Upkeep, streams);
+    tasks.run(Stage::Upkeep, NameGuard::new(store, (&broker, &broker_state), queue.reads(), &tasks, lease));
+    tasks.run(
+        Stage::Intake,
+        SqlUpkeep { store: store.clone(), broker, broker_state: broker_state.clone(), interval: lease },
+    );
     tasks.run(Stage::Intake, Clock::new(store, Side::Inbox, lease / 3));
-    tasks.run(Stage::Upkeep, Heartbeat::new(store, &leases, &tasks.id, ROLE));
+    tasks.run(Stage::Upkeep, Heartbeat::new(store, &leases, (&tasks, &broker_state), ROLE, has_handlers));
     tasks.run(Stage::Upkeep, Reaper::new(store, &queue, &dead_letters, lease, counts));
     if let Some(age) = settings.retention {
         tasks.run(Stage::Intake, Retention::new(store, Side::Inbox, age));

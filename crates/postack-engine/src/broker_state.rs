@@ -1,5 +1,7 @@
 //! What an instance's tasks tell each other about the broker.
 
+use std::time::Duration;
+
 use postack_broker::Broker;
 use postack_model::Result;
 use tokio::sync::watch;
@@ -10,30 +12,59 @@ use crate::{Counter, Counts, runtime::Wake};
 #[derive(Clone)]
 pub struct BrokerState {
     broker: Broker,
-    /// Whether the last check found the streams and our durable sound.
-    is_sound: watch::Sender<bool>,
+    state: watch::Sender<State>,
     /// Asks for the next check now.
     pub(crate) recheck: Wake,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct State {
+    /// Whether the last check found the streams and our durable sound.
+    is_sound: bool,
+    /// Whether our database is the one that works under our name.
+    has_name: bool,
 }
 
 impl BrokerState {
     /// It is not ready before the first check.
     pub fn new(broker: &Broker) -> Self {
-        Self { broker: broker.clone(), is_sound: watch::Sender::new(false), recheck: Wake::default() }
+        Self { broker: broker.clone(), state: watch::Sender::default(), recheck: Wake::default() }
     }
 
-    /// Whether the link is up, and the last check passed.
+    /// Whether the link is up, the last check passed, and no other database has our name.
     pub fn is_ready(&self) -> bool {
-        *self.is_sound.borrow() && self.check_link().is_ok()
+        self.is_ready_in(&self.state.borrow())
     }
 
     /// Waits until it is ready.
     pub async fn until_ready(&self) {
-        let _ = self.is_sound.subscribe().wait_for(|&is_sound| is_sound && self.check_link().is_ok()).await;
+        let _ = self.state.subscribe().wait_for(|state| self.is_ready_in(state)).await;
     }
 
-    pub(crate) fn set_sound(&self, is_sound: bool) {
-        self.is_sound.send_replace(is_sound);
+    /// Waits until the broker can be used, by whichever database.
+    pub(crate) async fn until_sound(&self) {
+        let _ = self.state.subscribe().wait_for(|state| state.is_sound && self.check_link().is_ok()).await;
+    }
+
+    /// Whether we may speak under our name. An instance that has just started learns that within `patience`.
+    pub(crate) async fn has_name(&self, patience: Duration) -> bool {
+        let mut state = self.state.subscribe();
+        let _ =
+            tokio::time::timeout(patience, state.wait_for(|state| state.has_name || self.check_link().is_err())).await;
+        self.state.borrow().has_name
+    }
+
+    pub(crate) fn set_has_name(&self, has_name: bool) {
+        self.state.send_if_modified(|state| std::mem::replace(&mut state.has_name, has_name) != has_name);
+    }
+
+    fn is_ready_in(&self, state: &State) -> bool {
+        state.is_sound && state.has_name && self.check_link().is_ok()
+    }
+
+    /// Notes what a check of the streams has found.
+    pub fn set_sound(&self, is_sound: bool) {
+        self.state.send_modify(|state| state.is_sound = is_sound);
     }
 
     pub(crate) fn check_link(&self) -> Result<()> {

@@ -4,7 +4,7 @@ use std::{fmt, io, sync::Arc, time::Duration};
 
 use postack_broker::{BrokerSource, Provision};
 use postack_model::{Error, ErrorKind, Result, Secret, decide::Policy, limits};
-use postack_store::StoreOptions;
+use postack_store::{StoreOptions, WorkerTerms};
 
 use crate::Nats;
 
@@ -44,12 +44,23 @@ pub struct Settings {
     pub batch: usize,
     pub max_retries: u32,
     pub max_attempts: u32,
+    pub auto_repair: bool,
 }
 
 impl Settings {
     /// The limits on trying.
     pub fn policy(&self) -> Policy {
         Policy { retry_base: self.retry_base, max_retries: self.max_retries, max_attempts: self.max_attempts }
+    }
+
+    /// The same and the lease, for workers that use the SQL functions.
+    pub fn worker_terms(&self) -> WorkerTerms {
+        WorkerTerms { lease: self.lease, policy: self.policy() }
+    }
+
+    /// How often a producer checks that each consumer still agrees with it.
+    pub fn check_interval(&self) -> Duration {
+        (self.replay_after / 3).clamp(Duration::from_secs(1), Duration::from_secs(60))
     }
 
     /// How often to look for what is rare, or that we are told of anyway.
@@ -100,6 +111,7 @@ impl Config {
                 batch: 1,
                 max_retries: 10,
                 max_attempts: 10,
+                auto_repair: false,
             },
         }
     }
@@ -184,6 +196,9 @@ impl Config {
         /// How many messages share a handler's transaction, up to 10,000. A batch that fails is split until the cause
         /// stands alone. Default: 1.
         batch: usize;
+        /// Whether a producer replays by itself the settled postings that a consumer has forgotten. A handler that acts
+        /// outside its database then acts again. Default: no.
+        auto_repair: bool;
     }
 
     /// Checks every setting, and parts those for the database from those for an instance.

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use postack_broker::{Broker, Delivered, Reader};
-use postack_model::{Envelope, Kind, NewIssue, Result, wire};
+use postack_model::{Envelope, Kind, NewIssue, Participant, Result, agreement::Note, wire};
 use postack_store::Store;
 
 use crate::{
@@ -19,6 +19,9 @@ pub trait Inlet: Send + 'static {
     /// Commits whatever the envelopes change, and returns the issues that they raise. After an error it is given the
     /// same envelopes again.
     fn store(&mut self, envelopes: Vec<Envelope>) -> impl Future<Output = Result<Vec<NewIssue>>> + Send;
+
+    /// Takes the note that a message from `peer` carried.
+    fn note(&mut self, peer: Participant, note: Note) -> impl Future<Output = Result<()>> + Send;
 
     /// Waits until it is a good time for more. `is_drained` says whether the last pull left the durable empty.
     fn has_room(&mut self, _is_drained: bool) -> impl Future<Output = ()> + Send {
@@ -67,6 +70,11 @@ impl<I: Inlet> Task for Intake<I> {
             match read {
                 Ok(envelope) => envelopes.push(envelope),
                 Err(issue) => issues.push(issue),
+            }
+        }
+        for Delivered { subject, note, .. } in &self.unstored {
+            if let (Some(note), Some(Ok(peer))) = (note, subject.rsplit('.').next().map(str::parse)) {
+                self.inlet.note(peer, note.clone()).await?;
             }
         }
         let count = envelopes.len();

@@ -3,9 +3,9 @@
 use std::time::Instant;
 
 use postack_model::{Envelope, Error, ErrorKind, MessageId, Posting, Result};
-use postack_store::{CallersTx, Store};
+use postack_store::{CallersTx, Statement, Store};
 
-use crate::{runtime::Wake, trace};
+use crate::{execute::Transaction, runtime::Wake, trace};
 
 /// Shows that a posting was recorded, if its transaction commits.
 #[derive(Clone, Debug)]
@@ -25,7 +25,7 @@ impl Receipt {
 /// A participant's outbox, and the hints that its producer instances in this process wait for. Clones share them.
 #[derive(Clone)]
 pub struct Outbox {
-    store: Store,
+    pub(crate) store: Store,
     /// Postings have become due.
     pub postings_due: Wake,
     /// Keys have changed hands, or are asked for.
@@ -46,6 +46,19 @@ impl Outbox {
         self.store.record(tx, &envelopes).await?;
         self.hint(&envelopes, Wake::soon);
         Ok(Self::receipts(envelopes.into_iter().map(|posting| posting.id), false))
+    }
+
+    /// The statement that records a posting, for the caller to execute.
+    pub fn statement(&self, posting: Posting) -> Result<(Statement, Receipt)> {
+        let envelopes = self.seal(vec![posting])?;
+        let receipt = Self::only(Self::receipts(envelopes.iter().map(|posting| posting.id.clone()), false))?;
+        self.hint(&envelopes, Wake::soon);
+        Ok((self.store.statement_to_post(&envelopes[0]), receipt))
+    }
+
+    /// `tx` as a handler gets it, so that it can post onward.
+    pub fn lend<'a>(&'a self, tx: CallersTx<'a>) -> Transaction<'a> {
+        Transaction { tx, outbox: self }
     }
 
     /// Checks postings, and gives each its id, its digest and the current trace context.

@@ -55,6 +55,12 @@ pub struct Envelope {
     pub expires_at: Option<Timestamp>,
     /// On a result: the consumer no longer has the answer.
     pub result_pruned: bool,
+    /// On a posting: its producer asks that it be withdrawn.
+    pub recall: bool,
+    /// On a `PENDING` result: the handler has written, and the verdict comes later.
+    pub deferred: bool,
+    /// On a `PENDING` result: the code of why the posting waits at its consumer.
+    pub waiting: Option<String>,
 }
 
 impl Kind {
@@ -109,6 +115,9 @@ impl Envelope {
             not_before: None,
             expires_at: None,
             result_pruned: false,
+            recall: false,
+            deferred: false,
+            waiting: None,
         }
     }
 
@@ -151,6 +160,7 @@ impl Envelope {
             digest: self.digest.clone(),
             reason: verdict.and_then(Verdict::reason).cloned(),
             result_pruned: verdict.is_some_and(Verdict::is_pruned),
+            recall: self.recall && verdict.is_none(),
             ..Self::new(self.producer.clone(), self.consumer.clone(), self.id.clone())
         }
     }

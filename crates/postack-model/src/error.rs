@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use crate::{Invalid, limits, text};
+use crate::{BadPayload, Invalid, limits, text};
 
 /// The outcome of anything that postack is asked to do.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -41,6 +41,10 @@ pub enum ErrorKind {
     Broker,
     /// A file could not be read or written.
     Io,
+    /// The posting is not deferred, perhaps because its handler has yet to commit. Try again.
+    TooEarly,
+    /// The posting has another verdict than this answer.
+    VerdictConflict,
 }
 
 impl Error {
@@ -51,7 +55,7 @@ impl Error {
 
     #[doc(hidden)]
     pub fn new(kind: ErrorKind, text: impl AsRef<str>) -> Self {
-        Self { kind, text: text::one_line(text.as_ref(), limits::ERROR), source: None }
+        Self { kind, text: text::one_line(&text::in_reading_order(text.as_ref()), limits::ERROR), source: None }
     }
 
     #[doc(hidden)]
@@ -59,11 +63,29 @@ impl Error {
         let error = Self::new(kind, format!("{what}: {}", text::with_causes(&cause)));
         Self { source: Some(Arc::new(cause)), ..error }
     }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn advising(self, advice: &str) -> Self {
+        Self { text: Self::new(self.kind, format!("{}: {advice}", self.text)).text, ..self }
+    }
 }
 
 impl From<Invalid> for Error {
     fn from(invalid: Invalid) -> Self {
         Self::new(ErrorKind::Invalid, invalid.0)
+    }
+}
+
+impl From<BadPayload> for Error {
+    fn from(cause: BadPayload) -> Self {
+        Self::caused(ErrorKind::Invalid, "cannot read the posting", cause)
+    }
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(cause: serde_json::Error) -> Self {
+        Self::caused(ErrorKind::Invalid, "cannot convert to or from JSON", cause)
     }
 }
 

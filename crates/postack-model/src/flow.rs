@@ -62,6 +62,7 @@ impl Scope {
 
 impl Limit {
     /// The largest number in a limit.
+    #[doc(hidden)]
     pub const MAX: u32 = 1_000_000;
 
     /// A limit with no bound yet. Give it one or both.

@@ -21,6 +21,10 @@ words! {
         VerdictConflict = "verdict_conflict",
         /// It is a posting that reuses an id for other content.
         IdConflict = "id_conflict",
+        /// The outbox and a consumer's inbox differ.
+        Disagreement = "disagreement",
+        /// Instances on two databases use one name.
+        SecondDatabase = "second_database",
     }
 }
 
@@ -38,7 +42,8 @@ pub struct NewIssue {
 }
 
 impl NewIssue {
-    pub(crate) fn new(kind: IssueKind, subject: &str, detail: &str, body: &[u8]) -> Self {
+    /// An issue in these words.
+    pub fn new(kind: IssueKind, subject: &str, detail: &str, body: &[u8]) -> Self {
         Self { kind, subject: one_line(subject, 512), detail: one_line(detail, limits::ERROR), body: body.to_vec() }
     }
 
@@ -51,12 +56,12 @@ impl NewIssue {
             IssueKind::DigestMismatch => format!("{consumer} answered \"{id}\" for other content than was posted"),
             IssueKind::VerdictConflict => {
                 format!(
-                    "{consumer} answered \"{id}\" with {}, at odds with the stored verdict",
+                    "{consumer} answered \"{id}\" with {}, at odds with the stored verdict or answer",
                     envelope.status.processing
                 )
             }
             IssueKind::IdConflict => format!("{producer} posted \"{id}\" again with other content"),
-            IssueKind::Malformed | IssueKind::UnknownVersion | IssueKind::WrongSubject => format!("\"{id}\" is {kind}"),
+            _ => format!("\"{id}\" is {kind}"),
         };
         let (reader, sender) = envelope.route(travelled);
         Self::new(kind, &travelled.subject(reader.as_str(), sender.as_str()), &detail, &wire::write(envelope))

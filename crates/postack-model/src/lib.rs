@@ -3,12 +3,14 @@
 //! Nothing here reads a clock or a socket, so a model checker can drive the very functions that run in production.
 //! Applications depend on `postack`; this crate makes no promise of its own between versions.
 
+pub mod agreement;
 pub mod decide;
 pub mod limits;
 pub mod text;
 pub mod wire;
 
 mod audit;
+mod drivers;
 mod envelope;
 mod error;
 mod flow;
@@ -17,6 +19,7 @@ mod lane;
 mod message;
 mod names;
 mod posting;
+mod request;
 mod secret;
 mod status;
 mod timestamp;
@@ -31,6 +34,7 @@ pub use lane::{Lane, Rules};
 pub use message::{BadPayload, Message, Misfit};
 pub use names::{Invalid, MessageId, Participant};
 pub use posting::Posting;
+pub use request::{Reply, Request, Typed};
 pub use secret::Secret;
 pub use status::{Ack, Delivery, Processing, Side, Status};
 pub use timestamp::Timestamp;

@@ -88,6 +88,12 @@ impl Message {
         self.posting.expires_at
     }
 
+    /// Whether its producer had asked for it back when it was claimed. A consumer's handler sees this only after an
+    /// attempt outside the database, when the handler alone can tell whether it is too late.
+    pub fn is_recall_asked(&self) -> bool {
+        self.posting.recall
+    }
+
     /// How often it had been replayed when it was claimed.
     pub fn replays(&self) -> u32 {
         self.posting.replays

@@ -86,6 +86,8 @@ words! {
         Sent = "SENT",
         /// It waits for a person.
         DeadLetter = "DEAD_LETTER",
+        /// Its handler has left it open, and it waits for an answer.
+        Deferred = "DEFERRED",
     }
 }
 

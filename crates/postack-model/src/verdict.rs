@@ -4,15 +4,18 @@ use std::fmt;
 
 use serde::{Serialize, Serializer, de::DeserializeOwned};
 
-use crate::Processing;
+use crate::{Processing, Timestamp};
 
 /// OK or REJECTED, with the handler's answer. Both are final, and both commit the handler's writes.
+///
+/// A handler that cannot decide yet returns [`Verdict::defer`] in its place.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Verdict {
     ok: bool,
     payload: Vec<u8>,
     reason: Option<Reason>,
     pruned: bool,
+    deferred_until: Option<Timestamp>,
 }
 
 /// Why postack itself, and no handler, rejected a posting.
@@ -29,6 +32,10 @@ pub enum Reason {
     Cancelled,
     /// An operator ended its dead letter.
     Abandoned,
+    /// The producer asked for it back, and the consumer had not acted on it.
+    Recalled,
+    /// An operator of the producer ended it without the consumer, which may have acted on it, or may yet.
+    Forced,
     /// A reason that this version does not know. Compare [`Reason::as_str`]: a later version may name it.
     #[non_exhaustive]
     Other(String),
@@ -37,7 +44,7 @@ pub enum Reason {
 impl Verdict {
     /// Accepts the posting.
     pub fn ok(answer: impl Into<Vec<u8>>) -> Self {
-        Self { ok: true, payload: answer.into(), reason: None, pruned: false }
+        Self { ok: true, payload: answer.into(), reason: None, pruned: false, deferred_until: None }
     }
 
     /// Refuses the posting for good. To be tried again, return an error instead.
@@ -55,14 +62,29 @@ impl Verdict {
         serde_json::to_vec(answer).map(Self::rejected)
     }
 
+    /// No verdict yet: the handler's writes commit, and the posting stays open until it is answered, as by
+    /// `Admin::answer`. It is not handled again. Only a handler gives this: a producer never gets it as a verdict.
+    pub fn defer() -> Self {
+        Self::defer_until(Timestamp::MAX)
+    }
+
+    /// The same. With no answer by `time`, the posting becomes a dead letter, which can still be answered.
+    pub fn defer_until(time: impl Into<Timestamp>) -> Self {
+        Self { deferred_until: Some(time.into()), ..Self::rejected([]) }
+    }
+
     /// Whether it is OK.
     pub fn is_ok(&self) -> bool {
         self.ok
     }
 
-    /// `OK` or `REJECTED`.
+    /// `OK` or `REJECTED`, or `PENDING` if it [defers](Self::defer).
     pub fn processing(&self) -> Processing {
-        if self.ok { Processing::Ok } else { Processing::Rejected }
+        match (self.ok, self.deferred_until) {
+            (_, Some(_)) => Processing::Pending,
+            (true, None) => Processing::Ok,
+            (false, None) => Processing::Rejected,
+        }
     }
 
     /// The handler's answer.
@@ -75,7 +97,8 @@ impl Verdict {
         serde_json::from_slice(&self.payload)
     }
 
-    /// Set when postack itself rejected the posting. No handler's writes were committed then.
+    /// Set when postack itself rejected the posting. No handler's writes were committed then, with the exceptions that
+    /// `docs/guarantees.md` lists, such as [`Reason::Forced`].
     pub fn reason(&self) -> Option<&Reason> {
         self.reason.as_ref()
     }
@@ -83,6 +106,12 @@ impl Verdict {
     /// Whether the consumer had pruned the answer, and remembered only the verdict.
     pub fn is_pruned(&self) -> bool {
         self.pruned
+    }
+
+    /// Set if it defers: [`Timestamp::MAX`] for no limit.
+    #[doc(hidden)]
+    pub fn deferred_until(&self) -> Option<Timestamp> {
+        self.deferred_until
     }
 
     /// A rejection by postack itself.
@@ -105,6 +134,7 @@ impl Verdict {
             payload,
             reason,
             pruned,
+            deferred_until: None,
         })
     }
 
@@ -125,17 +155,33 @@ impl Reason {
             Self::Expired => "expired",
             Self::Cancelled => "cancelled",
             Self::Abandoned => "abandoned",
+            Self::Recalled => "recalled",
+            Self::Forced => "forced",
             Self::Other(word) => word,
         }
+    }
+
+    /// Whether a consumer takes this rejection back when the producer shows that a handler had judged the posting.
+    #[doc(hidden)]
+    pub fn can_be_overruled(&self) -> bool {
+        matches!(self, Self::Expired | Self::Recalled)
     }
 }
 
 impl From<&str> for Reason {
     fn from(word: &str) -> Self {
-        [Self::IdConflict, Self::BadPayload, Self::Expired, Self::Cancelled, Self::Abandoned]
-            .into_iter()
-            .find(|reason| reason.as_str() == word)
-            .unwrap_or_else(|| Self::Other(word.to_owned()))
+        [
+            Self::IdConflict,
+            Self::BadPayload,
+            Self::Expired,
+            Self::Cancelled,
+            Self::Abandoned,
+            Self::Recalled,
+            Self::Forced,
+        ]
+        .into_iter()
+        .find(|reason| reason.as_str() == word)
+        .unwrap_or_else(|| Self::Other(word.to_owned()))
     }
 }
 

@@ -96,9 +96,17 @@ fn envelope() -> impl Strategy<Value = Envelope> {
     let no_nul = || text(8).prop_map(|text| text.replace('\0', ""));
     let labels = proptest::array::uniform4(option::of(label()));
     let times = proptest::array::uniform4(option::of(timestamp()));
-    let extras = (btree_map(no_nul(), no_nul(), 0..3), vec(audit_entry(), 0..3), any::<u32>(), any::<bool>());
+    let extras = (btree_map(no_nul(), no_nul(), 0..3), vec(audit_entry(), 0..3), any::<u32>(), any::<[bool; 3]>());
     (label(), acks, verdicts, payload(), labels, times, extras).prop_map(
-        |(id, ack, processing, payload, labels, times, (metadata, audit, replays, result_pruned))| {
+        |(
+            id,
+            ack,
+            processing,
+            payload,
+            labels,
+            times,
+            (metadata, audit, replays, [result_pruned, recall, deferred]),
+        )| {
             let [message_type, digest, key, reason] = labels;
             let [inception_datum, last_datum, not_before, expires_at] = times;
             Envelope {
@@ -116,6 +124,9 @@ fn envelope() -> impl Strategy<Value = Envelope> {
                 not_before,
                 expires_at,
                 result_pruned,
+                recall,
+                deferred,
+                waiting: deferred.then(|| "deferred".into()),
                 ..carrying(payload)
             }
         },

@@ -5,13 +5,19 @@
 //! | 1. Record | `post.rs` |
 //! | 2 to 4. Claim, publish, and retry on failure | The engine's `publish`. `keys.rs` says when a keyed posting is due |
 //! | 5. Store the result | `results.rs`, and `wait.rs` for those who wait for it |
-//! | 6. Replay | `replay.rs` |
+//! | 6. Replay | `replay.rs`. A recall is a replay too: see the engine's `maintenance` |
+//! | Notice that nobody reads for a consumer | `absences.rs` |
+//! | Remove the copies of what was rejected by force | `forced.rs` |
+//! | Check that the consumers agree | `reconcile/` |
 //!
 //! `start.rs` wires them into an instance. Applications depend on `postack`; this crate makes no promise of its own
 //! between versions.
 
+mod absences;
+mod forced;
 mod keys;
 mod post;
+mod reconcile;
 mod replay;
 mod results;
 mod start;
@@ -25,10 +31,11 @@ use postack_engine::{
     patiently,
 };
 use postack_model::{Error, ErrorKind, MessageId, Participant, Posting, Result, Side, Verdict};
-use postack_store::CallersTx;
+use postack_store::{CallersTx, Statement};
 use tokio_postgres::Transaction;
 
-use crate::{post::Sender, wait::Waiters};
+pub use crate::reconcile::{Outcome, Progress, Reconcile, Reconciliation, reconcile};
+use crate::{post::Sender, start::OnResult, wait::Waiters};
 
 /// Posts for one participant, and waits for verdicts. Clones share their connections.
 ///
@@ -76,6 +83,13 @@ impl Producer {
         self.connected.outbox.post(CallersTx::Application(tx), postings.into_iter().collect()).await
     }
 
+    /// The statement that records a posting, for a transaction of any driver. The receipt holds once that has committed.
+    ///
+    /// The statement calls the SQL function `post`, and has its errors: an id conflict aborts the transaction.
+    pub fn post_statement(&self, posting: Posting) -> Result<(Statement, Receipt)> {
+        self.connected.outbox.statement(posting)
+    }
+
     /// Records a posting in a transaction of its own.
     pub async fn send(&self, posting: Posting) -> Result<Receipt> {
         Outbox::only(self.send_many([posting]).await?)
@@ -94,7 +108,7 @@ impl Producer {
                 "this participant has a result handler, but not in this instance: verdicts wait for one that has"
             );
         }
-        start::start(&self.connected, Routes::default(), &self.sender, &self.waiters).await
+        start::start(&self.connected, OnResult::Nothing, &self.sender, &self.waiters).await
     }
 
     /// Starts an instance that also runs `on_result` once per verdict.
@@ -105,7 +119,16 @@ impl Producer {
         let (Connected { store, settings, .. }, mut routes) = (&self.connected, Routes::default());
         routes.add(None, on_result.into(), &store.queue(Side::Outbox), settings).await?;
         patiently(settings.start_timeout, || store.handles_results(Some(true))).await?;
-        start::start(&self.connected, routes, &self.sender, &self.waiters).await
+        start::start(&self.connected, OnResult::Handler(routes), &self.sender, &self.waiters).await
+    }
+
+    /// Starts an instance that leaves each verdict for workers that call the SQL function `take_results`. Its lease and its
+    /// limits on retries become theirs. Verdicts are queued from then on, as with [`start_with`](Self::start_with).
+    pub async fn start_for_workers(&self) -> Result<Instance> {
+        let Connected { store, settings, .. } = &self.connected;
+        patiently(settings.start_timeout, || store.set_worker_terms(Side::Outbox, settings.worker_terms())).await?;
+        patiently(settings.start_timeout, || store.handles_results(Some(true))).await?;
+        start::start(&self.connected, OnResult::Workers, &self.sender, &self.waiters).await
     }
 
     /// Waits for the verdict, whichever instance stores it. It holds no connection meanwhile, and outlasts outages.

@@ -12,12 +12,14 @@ use postack_engine::{
 };
 use postack_model::{
     Kind, Participant, Result, Timestamp,
-    decide::{HELD_PERIODS, Occasion, Watermark, should_replay},
+    decide::{DEFERRED_PERIODS, HELD_PERIODS, Occasion, Watermark, should_replay},
 };
 use postack_store::{
     Store,
-    replay::{Awaiting, Wait},
+    replay::{Awaiting, Holding, Wait},
 };
+
+use crate::absences::Absences;
 
 pub(crate) struct Replay {
     store: Store,
@@ -31,6 +33,7 @@ pub(crate) struct Replay {
     sweeps: Vec<Sweep>,
     /// Per consumer, the watermarks of the last half period, oldest first.
     seen: HashMap<Participant, VecDeque<(Instant, Watermark)>>,
+    absences: Absences,
 }
 
 /// A walk through all pending postings, overdue or not.
@@ -59,6 +62,7 @@ impl Task for Replay {
         self.plan_for_loss().await?;
         let peers = self.store.awaited_peers().await?;
         self.seen.retain(|peer, _| peers.contains(peer));
+        self.absences.forget_old(&self.store).await?;
         // Trouble with one consumer's durable must not hold up the replays to the others.
         let mut outcome = Ok(());
         for peer in &peers {
@@ -94,6 +98,7 @@ impl Replay {
             claim_size: settings.claim_size,
             sweeps: vec![Sweep::new(Occasion::StartUp(started_at))],
             seen: HashMap::new(),
+            absences: Absences::default(),
         }
     }
 
@@ -105,13 +110,18 @@ impl Replay {
         // Positions from a stream that is gone can lie beyond the end of its successor.
         let holds_nothing = look.as_ref().is_some_and(|look| !look.view.holds_subject);
         let left_for_sweeps = if holds_nothing { Watermark { position: u64::MAX, ..left } } else { left };
-        if let Some(loss) = look.and_then(|look| look.loss) {
-            self.losses.report(loss);
+        if let Some(look) = look {
+            // Copies that we remove ourselves also go without being delivered.
+            let is_ours = look.is_purge && self.store.is_removing(peer).await.unwrap_or(false);
+            look.loss.iter().filter(|_| !is_ours).for_each(|loss| self.losses.report(loss.clone()));
+            self.absences.note(&self.store, peer, &look).await?;
         }
         for sweep in self.sweeps.iter().filter(|sweep| !sweep.done.contains(peer)) {
             self.sweep(Wait::Unanswered(peer), sweep.occasion, left_for_sweeps).await?;
             if matches!(sweep.occasion, Occasion::Loss(_)) {
-                self.sweep(Wait::Held(peer), sweep.occasion, left_for_sweeps).await?;
+                for holding in [Holding::Queued, Holding::Deferred] {
+                    self.sweep(Wait::Held(peer, holding), sweep.occasion, left_for_sweeps).await?;
+                }
             }
         }
         for sweep in &mut self.sweeps {
@@ -119,7 +129,8 @@ impl Replay {
         }
         let left = self.a_while_ago(peer, left);
         self.replay_overdue(Wait::Unanswered(peer), state.now, left).await?;
-        self.replay_held(peer, state.now).await
+        self.replay_held(Wait::Held(peer, Holding::Queued), HELD_PERIODS, state.now).await?;
+        self.replay_held(Wait::Held(peer, Holding::Deferred), DEFERRED_PERIODS, state.now).await
     }
 
     /// The sweep misses postings whose ack is not stored yet. Storing it replays those.
@@ -169,17 +180,17 @@ impl Replay {
     }
 
     /// The consumer has these, and will answer. But a result can be lost unseen, so one a period is asked about. If that
-    /// brings a verdict, `results.rs` asks about more. In the end all are, in case a lost one hides among many.
-    async fn replay_held(&self, peer: &Participant, now: Timestamp) -> Result<()> {
-        let (store, held) = (&self.store, Wait::Held(peer));
+    /// brings a verdict, `results.rs` asks about more. After `periods` all are, in case a lost one hides among many.
+    async fn replay_held(&self, held: Wait<'_>, periods: u32, now: Timestamp) -> Result<()> {
+        let store = &self.store;
         let Some(oldest) = store.awaiting(held, Timestamp::MIN, now, 1).await?.into_iter().next() else {
             return Ok(());
         };
-        let long_ago = now - self.replay_after * HELD_PERIODS;
+        let long_ago = now - self.replay_after * periods;
         if oldest.due_at <= long_ago {
-            self.note_replays(store.replay_held(peer, long_ago, self.claim_size, Occasion::Overdue).await?);
+            self.note_replays(store.replay_held(held, long_ago, self.claim_size, Occasion::Overdue).await?);
         } else if store.take_probe(held, self.replay_after).await? {
-            self.note_replays(store.replay_held(peer, now, 1, Occasion::Probe).await?);
+            self.note_replays(store.replay_held(held, now, 1, Occasion::Probe).await?);
         }
         Ok(())
     }

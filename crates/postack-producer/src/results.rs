@@ -3,15 +3,18 @@
 use std::{
     collections::{HashMap, HashSet},
     sync::Arc,
+    time::Duration,
 };
 
 use postack_engine::{Counter, Counts, Inlet, Outbox, publish::Acks, runtime::Wake};
 use postack_model::{
-    Envelope, IssueKind, Kind, MessageId, NewIssue, Processing, Result, Side, Timestamp, Trail,
+    Envelope, IssueKind, Kind, MessageId, NewIssue, Participant, Processing, Result, Side, Timestamp, Trail,
+    agreement::Note,
     decide::{self, Occasion, OnResult},
 };
 use postack_store::{
     MessageKey, Store,
+    replay::Wait,
     results::{Change, Changed},
 };
 
@@ -27,10 +30,23 @@ pub(crate) struct Results {
     pub(crate) jobs_due: Wake,
     pub(crate) waiters: Arc<Waiters>,
     pub(crate) counts: Counts,
+    /// A note can be a reply to a question of ours, or ask for a check.
+    pub(crate) replied: Wake,
+    pub(crate) checks_due: Wake,
+    pub(crate) check_interval: Duration,
 }
 
 impl Inlet for Results {
     const READS: Kind = Kind::Result;
+
+    async fn note(&mut self, peer: Participant, note: Note) -> Result<()> {
+        match note {
+            Note::Reply(number, _) => self.store.put_reply(&peer, number, &note).await.map(|()| self.replied.now())?,
+            Note::Reminder => self.store.greet_consumer(&peer, Duration::ZERO).await.map(|()| self.checks_due.now())?,
+            Note::Hello | Note::Question(..) => {}
+        }
+        self.store.greet_consumer(&peer, self.check_interval).await
+    }
 
     async fn store(&mut self, mut results: Vec<Envelope>) -> Result<Vec<NewIssue>> {
         let mut issues = Vec::new();
@@ -78,7 +94,7 @@ impl Results {
                     note.push(change);
                     confirm.push(result);
                 }
-                // The commanded copy carries no deadline, and has the consumer handle the posting after all.
+                // The commanded copy carries no deadline or recall, and has the consumer handle the posting after all.
                 OnResult::Raise(IssueKind::VerdictConflict)
                     if decide::is_overruled(result, sent.and_then(|sent| sent.commanded_replay)) =>
                 {
@@ -131,13 +147,13 @@ impl Results {
                 self.acks.forget(&MessageKey::of(result, Side::Outbox));
                 self.waiters.announce(&result.id, || result.verdict());
                 self.counts.add_verdict(result.status.processing == Processing::Ok);
-                self.counts.add_round_trip(row.now.since(row.inception_datum));
+                self.counts.add_round_trip(row.now.since(row.due_since));
             }
             if row.passed_turn {
                 self.outbox.keys_changed.now();
             }
-            if row.was_missed {
-                *missed.entry(row.peer.clone()).or_default() += 1;
+            if let Some(holding) = row.was_missed {
+                *missed.entry((row.peer.clone(), holding)).or_default() += 1;
             }
             if let Some(made_at) = row.answered_replay {
                 passed.entry(row.peer).and_modify(|latest| *latest = made_at.max(*latest)).or_insert(made_at);
@@ -150,10 +166,9 @@ impl Results {
             self.store.note_passed(&peer, made_at).await?;
         }
         // Results are seldom lost alone. Two probes for each that has found one soon find all, and die out when none does.
-        for (peer, count) in missed {
-            self.note_replays(
-                self.store.replay_held(&peer, Timestamp::MAX, usize::saturating_mul(count, 2), Occasion::Probe).await?,
-            );
+        for ((peer, holding), count) in missed {
+            let (held, count) = (Wait::Held(&peer, holding), usize::saturating_mul(count, 2));
+            self.note_replays(self.store.replay_held(held, Timestamp::MAX, count, Occasion::Probe).await?);
         }
         Ok(unchanged)
     }

@@ -47,13 +47,15 @@ const RESULTS: &str = written_ahead!("", "", "due_at = now()");
 /// A live instance says so again within moments.
 const LEASES: &str = "
     WITH instances AS (DELETE FROM {schema}.instances WHERE seen_at > now() + $1 * {micros})
-    DELETE FROM {schema}.renewals WHERE ends_at > now() + $1 * {micros} + (SELECT lease FROM {schema}.participant)";
+    DELETE FROM {schema}.renewals
+    WHERE ends_at > now() + $1 * {micros} + (SELECT greatest(lease, result_lease) FROM {schema}.participant)";
 
 /// The rows are read before the sequence, so one that is sound is never behind them.
 const COUNTER: &str = "
     SELECT setval('{schema}.counter', highest) FROM greatest(
         (SELECT max(id) FROM {schema}.raised),
         (SELECT max(turn_number) FROM {schema}.sent WHERE turn IN ('ASKED', 'WAITING')),
+        (SELECT max(lease) FROM {schema}.sent WHERE step = 'HANDLE' AND lane = '' AND due_at > now()),
         (SELECT max(lease) FROM {schema}.received WHERE step = 'HANDLE' AND lane = '' AND due_at > now())
     ) AS highest
     WHERE CASE WHEN highest > 0 THEN highest > coalesce(pg_sequence_last_value('{schema}.counter'), 0) END";

@@ -20,6 +20,8 @@ pub enum SqlType {
 pub enum Returns {
     /// A row with `ok` and `result`.
     Verdict,
+    /// The same, with `defer_until`.
+    VerdictOrDeferral,
     /// A row with `ok`, which a result handler can fail by.
     OkField,
     /// A boolean, which a result handler can fail by.
@@ -67,6 +69,7 @@ impl Store {
             let (name, arguments, outputs) = (row.get()?, row.get::<&str>()?, row.get::<Vec<Option<&str>>>()?);
             let (returns_boolean, strict, returns_set): (_, _, bool) = (row.get()?, row.get()?, row.get()?);
             let returns = match (outputs.contains(&Some("ok")), outputs.contains(&Some("result")), side) {
+                (true, true, Side::Inbox) if outputs.contains(&Some("defer_until")) => Returns::VerdictOrDeferral,
                 (true, true, Side::Inbox) => Returns::Verdict,
                 (.., Side::Inbox) => return Ok(None),
                 _ if returns_boolean => Returns::Boolean,

@@ -64,16 +64,40 @@ static RAISE: Statement = Statement {
           SELECT nextval('{schema}.counter'), u.* FROM unnest($1, $2, $3, $4) AS u (kind, subject, detail, body)",
 };
 
+/// `$5` says whether one that has been resolved counts too.
+static RAISE_ONCE: Statement = Statement {
+    to: "store an issue",
+    sql: "INSERT INTO {schema}.raised (id, kind, subject, detail, body)
+          SELECT nextval('{schema}.counter'), u.* FROM unnest($1, $2, $3, $4) AS u (kind, subject, detail, body)
+          WHERE u.detail NOT IN (SELECT r.detail FROM {schema}.raised AS r WHERE r.id > 0 AND ($5 OR r.resolved_at IS NULL))
+          RETURNING id",
+};
+
 impl Store {
     /// Stores issues.
     pub async fn raise(&self, issues: &[NewIssue]) -> Result<()> {
+        self.insert_issues(&RAISE, issues, None).await.map(drop)
+    }
+
+    /// Stores those of `issues` whose words no open issue has, nor with `ever` a resolved one. Returns how many.
+    pub async fn raise_once(&self, issues: &[NewIssue], ever: bool) -> Result<usize> {
+        self.insert_issues(&RAISE_ONCE, issues, Some(ever)).await
+    }
+
+    async fn insert_issues(
+        &self,
+        statement: &'static Statement,
+        issues: &[NewIssue],
+        ever: Option<bool>,
+    ) -> Result<usize> {
         let params: Params = &[
             &column(issues, |issue| issue.kind.as_str()),
             &column(issues, |issue| issue.subject.as_str()),
             &column(issues, |issue| issue.detail.as_str()),
             &column(issues, |issue| issue.body.as_slice()),
+            &ever,
         ];
-        self.run(Side::Outbox, &RAISE, params).await.map(drop)
+        Ok(self.run(Side::Outbox, statement, &params[..4 + usize::from(ever.is_some())]).await?.len())
     }
 
     /// Issues without their bodies, newest first.

@@ -11,10 +11,10 @@ use crate::{
     store::Statement,
 };
 
-/// The terms on which `take`, `renew` and `fail` serve workers.
+/// The terms on which the SQL functions serve one side's workers.
 #[derive(Clone, Copy, Debug)]
 pub struct WorkerTerms {
-    /// How long a worker has a posting to itself.
+    /// How long a worker has a message to itself.
     pub lease: Duration,
     /// Its retries.
     pub policy: Policy,
@@ -78,15 +78,13 @@ impl Store {
         Ok(read_first(&self.run(Side::Outbox, &SET, &[&set]).await?, |row| row.get())?.unwrap_or_default())
     }
 
-    /// Stores the terms for workers.
-    pub async fn set_worker_terms(&self, terms: WorkerTerms) -> Result<()> {
+    /// Stores the terms for the workers that take `side`'s messages.
+    pub async fn set_worker_terms(&self, side: Side, WorkerTerms { lease, policy }: WorkerTerms) -> Result<()> {
         static SET: Statement = Statement {
             to: "store the terms for workers",
             sql: "UPDATE {schema}.participant
-                  SET lease = $1 * {micros}, retry_base = $2 * {micros}, max_attempts = $3 WHERE one",
+                  SET {terms}lease = $1 * {micros}, {terms}retry_base = $2 * {micros}, {terms}max_attempts = $3 WHERE one",
         };
-        let WorkerTerms { lease, policy } = terms;
-        self.run(Side::Inbox, &SET, &[&micros(lease), &micros(policy.retry_base), &big(policy.max_attempts)]).await?;
-        Ok(())
+        self.run(side, &SET, &[&micros(lease), &micros(policy.retry_base), &big(policy.max_attempts)]).await.map(drop)
     }
 }

@@ -91,7 +91,7 @@ impl Store {
             &posting.expires_at.map(SystemTime::from),
         ];
         match read_first(&via.run(self, &RECORD_ONE, params).await?, |row| row.get::<String>())? {
-            None => self.check_owner(via).await,
+            None => self.check_owner(via, "post").await,
             stored if stored == posting.digest => Ok(()),
             Some(_) => Err(id_conflict(posting.id.as_str())),
         }
@@ -139,7 +139,7 @@ impl Store {
                 tokio::join!(biased; self.insert(via, &rest, claim, mark), self.undo_on_conflict(via, postings, mark));
             let rows = rows?;
             if rows.is_empty() && matches!(via, Via::Caller(CallersTx::Application(_))) {
-                self.check_owner(via).await?;
+                self.check_owner(via, "post").await?;
             }
             conflict?;
             if rows.len() == postings.len() {
@@ -166,12 +166,12 @@ impl Store {
         conflict.map_or(Ok(()), |id| Err(id_conflict(&id)))
     }
 
-    async fn check_owner(&self, via: Via<'_>) -> Result<()> {
+    pub(crate) async fn check_owner(&self, via: Via<'_>, to: &str) -> Result<()> {
         match read_first(&via.run(self, &OWNER, &[]).await?, |row| row.get::<String>())? {
             Some(owner) if owner == self.me().as_str() => Ok(()),
             owner => {
                 let (me, owner) = (self.me(), owner.unwrap_or_default());
-                let text = format!("{me} cannot post in a transaction on {owner}'s database: use one on its own");
+                let text = format!("{me} cannot {to} in a transaction on {owner}'s database: use one on its own");
                 Err(Error::new(ErrorKind::Schema, text))
             }
         }
@@ -205,16 +205,21 @@ fn id_conflict(id: &str) -> Error {
     Error::new(ErrorKind::IdConflict, format!("id conflict: \"{id}\" was posted before with other content"))
 }
 
-/// Where postings are recorded.
+/// Where a statement runs that an application has asked for.
 #[derive(Clone, Copy)]
-enum Via<'a> {
+pub(crate) enum Via<'a> {
     Caller(CallersTx<'a>),
     Own(&'a crate::Tx<'a>),
     Pool,
 }
 
 impl Via<'_> {
-    async fn run(self, store: &Store, statement: &'static Statement, params: Params<'_>) -> Result<Vec<Row>> {
+    pub(crate) async fn run(
+        self,
+        store: &Store,
+        statement: &'static Statement,
+        params: Params<'_>,
+    ) -> Result<Vec<Row>> {
         match self {
             // The caller's connection is theirs: nothing is left prepared on it, and its time-outs are theirs to set.
             Self::Caller(tx) => {

@@ -33,14 +33,24 @@ pub enum Wait<'a> {
     /// It has not said that it has them, since their last replay.
     Unanswered(&'a Participant),
     /// It has said so: they wait in its inbox.
-    Held(&'a Participant),
+    Held(&'a Participant, Holding),
+}
+
+/// What a posting waits for in its consumer's inbox.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Holding {
+    /// Its handler.
+    Queued,
+    /// Its answer.
+    Deferred,
 }
 
 impl Wait<'_> {
     fn lane(self) -> String {
         match self {
             Self::Unanswered(peer) => peer.to_string(),
-            Self::Held(peer) => format!("{peer}/held"),
+            Self::Held(peer, Holding::Queued) => format!("{peer}/held"),
+            Self::Held(peer, Holding::Deferred) => format!("{peer}/deferred"),
         }
     }
 }
@@ -154,16 +164,16 @@ impl Store {
         Ok(self.run(Side::Outbox, &REPLAY, &[&occasion.why(), &ids, &replays]).await?.len())
     }
 
-    /// Replays up to `rows` of the postings that `peer` holds and that were overdue by `until`, the longest overdue first.
+    /// Replays up to `rows` of the postings in `held` that were overdue by `until`, the longest overdue first.
     /// Returns how many.
     pub async fn replay_held(
         &self,
-        peer: &Participant,
+        held: Wait<'_>,
         until: Timestamp,
         rows: usize,
         occasion: Occasion,
     ) -> Result<usize> {
-        let params: Params = &[&occasion.why(), &Wait::Held(peer).lane(), &SystemTime::from(until), &big(rows)];
+        let params: Params = &[&occasion.why(), &held.lane(), &SystemTime::from(until), &big(rows)];
         Ok(self.run(Side::Outbox, &PROBE_HELD, params).await?.len())
     }
 

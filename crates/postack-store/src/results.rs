@@ -2,10 +2,14 @@
 
 use std::collections::HashMap;
 
-use postack_model::{Envelope, MessageId, Participant, Reason, Result, Side, Timestamp, Trail, Verdict, decide::Held};
+use postack_model::{
+    Envelope, MessageId, Participant, Processing, Reason, Result, Side, Timestamp, Trail, Verdict,
+    decide::{Held, cause_at_consumer},
+};
 
 use crate::{
     Store,
+    replay::Holding,
     rows::read_all,
     sql::{Params, big, column},
     store::Statement,
@@ -40,21 +44,21 @@ pub struct Changed {
     pub id: MessageId,
     /// Its addressee.
     pub peer: Participant,
-    /// When it was posted.
-    pub inception_datum: Timestamp,
+    /// When it was posted, or was scheduled for.
+    pub due_since: Timestamp,
     /// The database's time.
     pub now: Timestamp,
     /// If the result answers its latest replay: when that was made.
     pub answered_replay: Option<Timestamp>,
     /// Whether its key is now free for the next posting.
     pub passed_turn: bool,
-    /// Whether the consumer was thought to hold it, and the verdict came only when we asked again.
-    pub was_missed: bool,
+    /// Set if the consumer was thought to hold it, and the verdict came only when we asked again.
+    pub was_missed: Option<Holding>,
 }
 
 static LOAD: Statement = Statement {
     to: "load postings",
-    sql: "SELECT id, peer, digest, processing, answer, reason, pruned, peer_trail, commanded_replay
+    sql: "SELECT id, peer, digest, processing, answer, reason, pruned, deferred_at IS NOT NULL, peer_trail, commanded_replay
           FROM {box} WHERE id = ANY ($1)",
 };
 
@@ -72,14 +76,15 @@ macro_rules! settle {
                         || CASE WHEN m.lease IS NULL THEN '' ELSE {schema}.entry(m.claimed_at, '{me}', 'published', NULL) END
                         || (SELECT rtrim({schema}.entry(now(), '{me}', 'settled', NULL), E'},\\n'))
                         || ',\"detail\":\"' || u.processing || E'\"},\\n'
-                FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
-                    AS u (id, peer, replays, seen, merged, processing, digest, answer, reason, pruned)
+                FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
+                    AS u (id, peer, replays, seen, merged, processing, recall, digest, answer, reason, pruned)
                 WHERE {same} AND m.processing = 'PENDING' AND m.digest = coalesce(u.digest, m.digest)
                     AND m.peer_trail = u.seen AND ", $when, "
-                RETURNING m.id, m.peer, m.inception_datum, now(),
+                RETURNING m.id, m.peer, greatest(m.inception_datum, coalesce(m.not_before, m.inception_datum)), now(),
                     CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) AND m.commanded_replay IS NULL
                         THEN m.last_datum END,
-                    m.turn IS NOT NULL, coalesce(m.held_copy < m.replays AND m.replays = u.replays, false)"
+                    m.turn IS NOT NULL,
+                    CASE WHEN m.held_copy < m.replays AND m.replays = u.replays THEN m.deferred_at IS NOT NULL END"
             ),
         }
     };
@@ -102,12 +107,17 @@ static SETTLE_AND_REPLAY: Statement = settle!(
 static NOTE: Statement = Statement {
     to: "store the consumer's audit entries",
     sql: "UPDATE {box} AS m SET peer_trail = u.merged,
+              peer_cause = CASE WHEN u.processing IN ('PENDING', 'DEFERRED') THEN u.cause END, peer_error = u.error,
               held_copy = CASE WHEN {is_held} THEN m.replays ELSE m.held_copy END,
-              lane = CASE WHEN {is_held} AND m.step = 'AWAIT' THEN {held_lane} ELSE m.lane END
-          FROM unnest($1, $2, $3, $4, $5, $6) AS u (id, peer, replays, seen, merged, processing)
+              deferred_at = coalesce(m.deferred_at, CASE WHEN u.processing = 'DEFERRED' THEN now() END),
+              lane = CASE WHEN NOT coalesce({is_held} AND m.step = 'AWAIT', false) THEN m.lane
+                  WHEN u.processing = 'DEFERRED' THEN m.peer || '/deferred' ELSE {held_lane} END
+          FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9)
+              AS u (id, peer, replays, seen, merged, processing, recall, cause, error)
           WHERE {same} AND m.peer_trail = u.seen
           RETURNING m.id, m.peer, m.inception_datum, now(),
-              CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, false, false",
+              CASE WHEN m.replays > 0 AND m.replays = coalesce(u.replays, m.replays) THEN m.last_datum END, false,
+              NULL::BOOLEAN",
 };
 
 /// A settled posting that was replayed on command has been answered. An answer can come before the ack is stored.
@@ -119,7 +129,7 @@ static CONFIRM: Statement = Statement {
               {step} = 'AWAIT'
               OR {step} = 'PUBLISH' AND coalesce(u.replays >= coalesce(m.commanded_replay, m.replays), m.lease IS NOT NULL)
           )
-          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, m.turn IS NOT NULL, false",
+          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, m.turn IS NOT NULL, NULL::BOOLEAN",
 };
 
 /// A consumer that was still handling an earlier copy has answered the commanded one with `PENDING`, and its verdict
@@ -130,7 +140,7 @@ static ASK_ONCE_MORE: Statement = Statement {
           FROM unnest($1, $2, $3) AS u (id, peer, replays)
           WHERE {same} AND m.processing <> 'PENDING' AND m.replays = m.commanded_replay AND u.replays < m.replays
               AND ({step} = 'AWAIT' OR {step} = 'PUBLISH' AND m.lease IS NOT NULL)
-          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, false, false",
+          RETURNING m.id, m.peer, m.inception_datum, now(), NULL::TIMESTAMPTZ, false, NULL::BOOLEAN",
 };
 
 /// Answers are read only for as many rows as fit the budget. The rest are found again at the next look.
@@ -142,6 +152,25 @@ static VERDICTS: Statement = Statement {
               FROM {box} WHERE id = ANY ($1) AND processing <> 'PENDING'
           ) AS settled WHERE coalesce(before, 0) < 8388608",
 };
+
+/// Its `processing`, or `DEFERRED`.
+fn state_of(result: &Envelope) -> &'static str {
+    match result.status.processing {
+        Processing::Pending if result.deferred => "DEFERRED",
+        processing => processing.as_str(),
+    }
+}
+
+/// What a statement is given of each result.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Given {
+    /// Which copy it answers.
+    Copies,
+    /// That, its audit entries, and why its posting waits.
+    Causes,
+    /// That, its audit entries, and its verdict.
+    Verdicts,
+}
 
 impl<'a> Change<'a> {
     fn bare(result: &'a Envelope) -> Self {
@@ -155,7 +184,8 @@ impl Store {
         let rows = self.run(Side::Outbox, &LOAD, &[&column(results, |result| result.id.as_str())]).await?;
         let sent = read_all(&rows, |row| {
             let (key, content_digest, processing) = (row.key()?, row.get()?, row.parse()?);
-            let held = Held { peer: key.peer, content_digest, verdict: row.verdict(processing)? };
+            let verdict = row.verdict(processing)?;
+            let held = Held { peer: key.peer, content_digest, verdict, was_deferred: row.get()? };
             Ok((
                 key.id,
                 Sent { held, peer_trail: row.trail()?, commanded_replay: Some(row.count()?).filter(|&copy| copy > 0) },
@@ -166,34 +196,36 @@ impl Store {
 
     /// Stores the results' verdicts, where the posting is pending and is the one that they are for.
     pub async fn settle(&self, changes: Vec<Change<'_>>) -> Result<Vec<Changed>> {
-        self.change(&SETTLE, 10, changes).await
+        self.change(&SETTLE, Given::Verdicts, changes).await
     }
 
     /// The same for verdicts on an earlier copy than an operator asked for. Their postings are replayed once more.
     pub async fn settle_and_replay(&self, changes: Vec<Change<'_>>) -> Result<Vec<Changed>> {
-        self.change(&SETTLE_AND_REPLAY, 10, changes).await
+        self.change(&SETTLE_AND_REPLAY, Given::Verdicts, changes).await
     }
 
     /// Stores the results' audit entries, and that the consumer holds a posting which it calls pending.
     pub async fn note_results(&self, changes: Vec<Change<'_>>) -> Result<Vec<Changed>> {
-        self.change(&NOTE, 6, changes).await
+        self.change(&NOTE, Given::Causes, changes).await
     }
 
     /// Stops waiting for answers to postings that were settled before they were replayed.
     pub async fn confirm(&self, results: &[&Envelope]) -> Result<Vec<Changed>> {
-        self.change(&CONFIRM, 3, results.iter().map(|result| Change::bare(result)).collect()).await
+        self.change(&CONFIRM, Given::Copies, results.iter().map(|result| Change::bare(result)).collect()).await
     }
 
     /// Replays the settled postings whose commanded copy these results fail to answer, once per command.
     pub async fn ask_once_more(&self, results: &[&Envelope]) -> Result<usize> {
-        Ok(self.change(&ASK_ONCE_MORE, 3, results.iter().map(|result| Change::bare(result)).collect()).await?.len())
+        Ok(self
+            .change(&ASK_ONCE_MORE, Given::Copies, results.iter().map(|result| Change::bare(result)).collect())
+            .await?
+            .len())
     }
 
-    /// Runs a statement that takes the first `used` of these parameters.
     async fn change(
         &self,
         statement: &'static Statement,
-        used: usize,
+        given: Given,
         mut batch: Vec<Change<'_>>,
     ) -> Result<Vec<Changed>> {
         if batch.is_empty() {
@@ -206,21 +238,31 @@ impl Store {
             &column(&batch, |change| change.result.answered_copy().map(big)),
             &column(&batch, |change| change.seen.as_str()),
             &column(&batch, |change| change.merged.as_str()),
-            &column(&batch, |change| change.result.status.processing.as_str()),
+            &column(&batch, |change| state_of(change.result)),
+            &column(&batch, |change| change.result.recall),
             &column(&batch, |change| change.result.digest.as_deref()),
             &column(&batch, |change| change.result.payload.as_slice()),
             &column(&batch, |change| change.result.reason.as_ref().map(Reason::as_str)),
             &column(&batch, |change| change.result.result_pruned),
         ];
-        read_all(&self.run(Side::Outbox, statement, &params[..used]).await?, |row| {
+        let noted = batch.iter().filter(|_| given == Given::Causes);
+        let (causes, errors): (Vec<_>, Vec<_>) = noted.map(|it| cause_at_consumer(it.result, &it.merged)).unzip();
+        let params = match given {
+            Given::Copies => params[..3].to_vec(),
+            Given::Causes => [&params[..7], &[&causes, &errors]].concat(),
+            Given::Verdicts => params.to_vec(),
+        };
+        read_all(&self.run(Side::Outbox, statement, &params).await?, |row| {
             Ok(Changed {
                 id: row.parse()?,
                 peer: row.parse()?,
-                inception_datum: row.time()?,
+                due_since: row.time()?,
                 now: row.time()?,
                 answered_replay: row.maybe_time()?,
                 passed_turn: row.get()?,
-                was_missed: row.get()?,
+                was_missed: row
+                    .get::<Option<_>>()?
+                    .map(|deferred| if deferred { Holding::Deferred } else { Holding::Queued }),
             })
         })
     }

@@ -120,6 +120,7 @@ impl<'a> Columns<'a> {
             expires_at: self.maybe_time()?,
             payload: self.get()?,
             audit: self.trail()?,
+            recall: self.get()?,
             ..bare
         };
         let verdict = self.verdict(posting.status.processing)?;

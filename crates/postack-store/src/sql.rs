@@ -87,13 +87,48 @@ pub(crate) struct Vocabulary {
     pub(crate) dialect: Dialect,
 }
 
+/// Errors that differ only in their numbers and ids have one cause.
+const FAILURE_ID: (&str, &str) =
+    ("{failure_id}", "md5(regexp_replace({error}, '[0-9a-f-]*[0-9][0-9a-f-]*', '#', 'g'))");
+
 /// Words that differ by side: the word, then its meaning in the outbox and in the inbox.
 const BY_SIDE: &[(&str, &str, &str)] = &[
     ("{box}", "{schema}.sent", "{schema}.received"),
+    (
+        "{error}",
+        "coalesce(m.last_error, CASE WHEN m.processing = 'PENDING' THEN m.peer_error END)",
+        "CASE WHEN m.processing = 'PENDING' OR m.reason IS NULL THEN m.last_error END",
+    ),
     ("{deadline}", "NULL::TIMESTAMPTZ", "m.deadline"),
     ("{began_outside}", "false", "m.began_outside"),
     ("{turn}", "m.turn", "NULL::TEXT"),
+    ("{side}", "'outbox'", "'inbox'"),
+    ("{is_deferred}", "(m.deferred_at IS NOT NULL AND m.processing = 'PENDING')", "m.step = 'DEFERRED'"),
+    (
+        "{no_recall_waits}",
+        "true",
+        "(SELECT r.id FROM {schema}.recalls AS r WHERE r.side = 'inbox' AND r.id = m.id AND r.peer = m.peer) IS NULL",
+    ),
+    // A repair needs the postings that an open issue is about.
+    (
+        "{undisputed}",
+        "NOT EXISTS (
+            SELECT 1 FROM {schema}.consumers AS c WHERE c.peer > '' AND c.peer = m.peer
+                AND m.inception_datum BETWEEN c.differs_since AND c.differs_until AND {has_open_issue}
+        )",
+        "true",
+    ),
+    // A posting that is a dead letter at its consumer counts as one at its producer too.
+    (
+        "{is_dead}",
+        "(m.step IN ({dead}) OR coalesce(m.processing = 'PENDING' AND m.peer_cause IN ('dead_letter', 'unanswered'), false))",
+        "m.step IN ({dead})",
+    ),
+    ("{peer_cause}", "m.peer_cause", "NULL::TEXT"),
     ("{streams}", "producer_streams", "consumer_streams"),
+    // How the columns that hold its workers' terms begin, and where those workers listen.
+    ("{terms}", "result_", ""),
+    ("{channel}", "'postack_results'", "'postack_work'"),
 ];
 
 /// Phrases that several statements share. One may use those after it.
@@ -128,6 +163,25 @@ const PHRASES: &[(&str, &str)] = &[
         "(m.commanded_replay IS NULL
             OR coalesce(u.replays >= m.commanded_replay, {step} = 'AWAIT' OR m.lease IS NOT NULL))",
     ),
+    // The producer asks for a pending posting back, with a new copy. An earlier one may be on its way to the broker.
+    (
+        "{recall_asked}",
+        "{replayed}, step = 'PUBLISH', may_be_out = m.may_be_out OR m.lease IS NOT NULL, last_error = NULL,
+        recall_asked_at = now()",
+    ),
+    ("{recallable}", "{awaits_verdict} AND m.claimed_at IS NOT NULL AND m.recall_asked_at IS NULL"),
+    ("{awaits_verdict}", "m.step IN ({outbound}) AND m.processing = 'PENDING'"),
+    // The steps of a posting that its consumer has yet to answer.
+    ("{outbound}", "'TURN', 'PUBLISH', 'AWAIT', 'DEAD_PUBLISH'"),
+    // No handler has left a trace of this posting in the inbox, so a recall can still withdraw it.
+    (
+        "{untouched}",
+        "(m.step IN ('HANDLE', 'DEAD_HANDLE') AND NOT (m.began_outside OR m.met_version_1 OR {version_1_runs}))",
+    ),
+    (
+        "{version_1_runs}",
+        "EXISTS (SELECT 1 FROM {schema}.instances AS i WHERE i.id > '' AND i.is_version_1 AND i.role = 'consumer')",
+    ),
     // A settled posting is replayed on command. It has passed its key on, and takes its old place in line again.
     (
         "{commanded_again}",
@@ -159,12 +213,29 @@ const PHRASES: &[(&str, &str)] = &[
         "m.lease = u.lease AND {step} = 'HANDLE'
         AND (NOT $1 OR current_setting('postack.transaction', true) = 'returned')",
     ),
-    // The columns that `Columns::stored` reads.
+    // Why a posting in the inbox waits. Finding that costs several times as much as handling a posting in bulk, so it is
+    // done once for each `{likeness}` in `found`, which the statement must define.
     (
-        "{message}",
-        "m.id, m.peer, m.ack, m.processing, m.replays, m.inception_datum, m.last_datum, m.message_type, m.metadata,
-        m.digest, m.order_key, m.not_before, m.expires_at, m.payload, m.trail, m.answer, m.reason, m.pruned",
+        "{cause_code}",
+        "(SELECT jsonb_object_agg(likeness, ({schema}.inbox_cause(id, peer))[1]) FROM (
+            SELECT likeness, min(id) AS id, min(peer) AS peer FROM found WHERE likeness IS NOT NULL GROUP BY likeness
+        ) AS alike) ->> likeness",
     ),
+    ("{likeness}", "CASE WHEN m.processing = 'PENDING' THEN ROW({alike})::TEXT END AS likeness"),
+    // Messages that agree in all of these, and in what their consumer has said, wait for the same reason.
+    (
+        "{alike}",
+        "m.peer, m.message_type, m.step, m.lane, m.lease IS NULL, m.last_error IS NULL, m.processing = 'PENDING',
+        m.not_before > now(), m.due_at > now(), m.due_at > now() - INTERVAL '5 seconds'",
+    ),
+    // The columns that `Columns::stored` reads.
+    ("{message}", "{heading}, m.payload, {rest_of_message}"),
+    (
+        "{heading}",
+        "m.id, m.peer, m.ack, m.processing, m.replays, m.inception_datum, m.last_datum, m.message_type, m.metadata,
+        m.digest, m.order_key, m.not_before, m.expires_at",
+    ),
+    ("{rest_of_message}", "m.trail, m.recall_asked_at IS NOT NULL, m.answer, m.reason, m.pruned"),
     // The row's step, in a form that no index serves. A statement that names its rows by id must reach them by the
     // primary key. Given a plain `m.step = …` and a queue that was empty when it was planned, it would walk the queue.
     ("{step}", "m.step || ''"),
@@ -173,11 +244,23 @@ const PHRASES: &[(&str, &str)] = &[
     ("{in_lanes}", "octet_length(m.lane) = 0"),
     ("{lane_of}", "(m.peer || ' ' || coalesce(m.message_type, ''))"),
     // The lane of a posting that awaits its result. It is one apart once the consumer says that it holds the posting.
-    ("{held_lane}", "m.peer || '/held'"),
+    ("{held_lane}", "m.peer || CASE WHEN m.deferred_at IS NULL THEN '/held' ELSE '/deferred' END"),
     (
         "{is_held}",
-        "u.processing = 'PENDING' AND m.processing = 'PENDING' AND u.replays >= coalesce(m.commanded_replay, 0)",
+        "u.processing IN ('PENDING', 'DEFERRED') AND m.processing = 'PENDING'
+        AND u.replays >= coalesce(m.commanded_replay, 0) AND (m.recall_asked_at IS NULL OR u.recall)",
     ),
+    // The rows that the two sides compare, as their index holds them. `$1` is the peer.
+    ("{settled_with_peer}", "m.ack = 'ACKED_RESULT' AND m.peer = $1"),
+    ("{has_open_issue}", "(SELECT r.resolved_at IS NULL FROM {schema}.raised AS r WHERE r.id = c.issue)"),
+    // When a message that has an error last failed: here, or else at its consumer.
+    (
+        "{failed_at}",
+        r#"substring(CASE WHEN m.last_error IS NULL THEN m.peer_trail ELSE m.trail END, E'"at":"([^"]*)"[^\\n]*\\n$')::TIMESTAMPTZ"#,
+    ),
+    // The steps of a message that is not finished, and those of a dead letter.
+    ("{unfinished}", "'TURN', 'PUBLISH', 'AWAIT', 'HANDLE', 'DEFERRED', {dead}"),
+    ("{dead}", "'DEAD_PUBLISH', 'DEAD_HANDLE', 'DEAD_DEFERRED'"),
     ("{same}", "{same_id} AND m.peer = u.peer"),
     ("{micros}", "INTERVAL '1 microsecond'"),
 ];
@@ -194,7 +277,7 @@ const BY_DIALECT: &[(&str, &str, &str)] = &[
 
 impl Vocabulary {
     pub(crate) fn expand(&self, template: &str, side: Side) -> String {
-        let mut sql = template.to_owned();
+        let mut sql = template.replace(FAILURE_ID.0, FAILURE_ID.1);
         for (word, outbox, inbox) in BY_SIDE {
             sql = sql.replace(word, if side == Side::Outbox { outbox } else { inbox });
         }

@@ -37,6 +37,17 @@ pub(crate) struct Server<R> {
     recipe: R,
 }
 
+/// A test whose server has crashed fails in some other place, with no word of why.
+impl<R> Drop for Server<R> {
+    fn drop(&mut self) {
+        if let Some(Ok(Some(status))) =
+            self.process.as_mut().filter(|_| std::thread::panicking()).map(Process::try_wait)
+        {
+            eprintln!("the server on port {} had ended by itself ({status}):\n{}", self.port.number(), self.log.text());
+        }
+    }
+}
+
 impl<R: Recipe> Server<R> {
     pub(crate) async fn start(recipe: R, folder: Folder) -> Result<Self> {
         let mut server = Self { process: None, folder, port: Port::reserve()?, log: Log::new()?, recipe };

@@ -6,14 +6,15 @@ use postack_engine::{
     Connected,
     maintenance::{Archive, prune},
 };
-use postack_store::MessageKey;
+use postack_store::{CallersTx, MessageKey};
 
 use crate::{
-    Action, Activity, Config, Error, ErrorKind, Filter, Instance, Issue, IssueFilter, Limit, Limited, Overview,
-    Participant, Paused, Producer, Record, Result, Scope, Summary,
+    Action, Activity, Config, Counted, Error, ErrorKind, Failure, Filter, Instance, Issue, IssueFilter, Limit, Limited,
+    MessageId, Overview, Participant, Paused, Producer, Progress, Reconcile, Reconciliation, Record, Result, Scope,
+    Summary, Transaction, Verdict,
 };
 
-/// Sees and mends one participant's messages, on both sides. It needs only the database.
+/// Sees and mends one participant's messages, on both sides. All but [`reconcile`](Self::reconcile) needs only the database.
 ///
 /// ```no_run
 /// use postack::{Action, Admin, Config, Delivery, Filter};
@@ -35,6 +36,7 @@ impl Admin {
     pub const MAX_PAGE: usize = 10_000;
 
     /// How many pauses a participant can have, and how many limits.
+    #[doc(hidden)]
     pub const MAX_RULES: usize = postack_store::operator::MAX_RULES;
 
     /// Connects to the database. That creates or upgrades the schema if `config` [says so](Config::migrate).
@@ -47,9 +49,14 @@ impl Admin {
         self.0.store.me()
     }
 
-    /// The backlog per peer, the open issues, the live instances, and what is paused or limited.
+    /// What is wrong now, the backlog per peer, the open issues, the live instances, and what is paused or limited.
     pub async fn overview(&self) -> Result<Overview> {
         self.0.store.overview().await
+    }
+
+    #[doc(hidden)]
+    pub async fn figures(&self) -> Result<Overview> {
+        self.0.store.figures().await
     }
 
     /// The verdicts of the last `stretches` stretches of `length`, for a chart. At most 1,000 of at most a day each.
@@ -71,7 +78,15 @@ impl Admin {
             [] => Err(not_found()),
             [one] => {
                 let key = MessageKey { id: one.id.clone(), peer: one.peer().clone() };
-                self.0.store.records(one.side, vec![key]).await?.pop().ok_or_else(not_found)
+                let mut record = self.0.store.records(one.side, vec![key]).await?.pop().ok_or_else(not_found)?;
+                // It may have moved on between the two looks.
+                let stands = |it: &Summary| (it.status, it.delivery);
+                if stands(&record.summary) == stands(one) {
+                    record.summary.waiting = one.waiting.clone();
+                } else {
+                    self.0.store.explain([&mut record.summary].into_iter()).await?;
+                }
+                Ok(record)
             }
             many => {
                 let matches: Vec<_> = many
@@ -91,6 +106,17 @@ impl Admin {
         self.0.store.count_fit(action, filter).await
     }
 
+    /// The same, for a person who is then asked. To act on exactly those, narrow the filter to what was
+    /// [counted](Filter::counted).
+    pub async fn count_and_remember(&self, action: Action, filter: &Filter) -> Result<Counted> {
+        self.0.store.count_and_remember(action, filter).await
+    }
+
+    /// The messages that are failing or dead, grouped by their errors: the 100 largest groups on each side.
+    pub async fn failures(&self) -> Result<Vec<Failure>> {
+        self.0.store.failures().await
+    }
+
     /// Applies `action` to those of the matches that it can apply to, and returns how many. `note` goes into their audit
     /// trails. A cancel that returns 0 came too late.
     pub async fn act(&self, action: Action, filter: &Filter, note: &str) -> Result<u64> {
@@ -98,6 +124,40 @@ impl Admin {
         self.0.outbox.postings_due.now();
         self.0.outbox.keys_changed.now();
         Ok(count)
+    }
+
+    /// Gives the verdict on a posting that its handler has [deferred](Verdict::defer), in a transaction of its own.
+    ///
+    /// The same answer again does nothing, and another is a `VerdictConflict` error. If the handler has yet to commit,
+    /// the error is `TooEarly`: try again.
+    pub async fn answer(&self, producer: &Participant, id: &MessageId, verdict: &Verdict) -> Result<()> {
+        self.0.store.answer(None, (producer, id), verdict).await
+    }
+
+    /// The same in `tx`: the verdict commits with it, or not at all. After an error, roll `tx` back.
+    pub async fn answer_in(
+        &self,
+        tx: &tokio_postgres::Transaction<'_>,
+        producer: &Participant,
+        id: &MessageId,
+        verdict: &Verdict,
+    ) -> Result<()> {
+        self.0.store.answer(Some(CallersTx::Application(tx)), (producer, id), verdict).await
+    }
+
+    /// Compares the outbox with the inbox of each consumer, over the broker, and returns a report for each. A consumer
+    /// that is away or too old has the outcome `Unknown`. Replays need a running producer instance.
+    pub async fn reconcile(&self, what: &Reconcile) -> Result<Vec<Reconciliation>> {
+        self.reconcile_with(what, |_| ()).await
+    }
+
+    /// The same, and calls `tell` as it goes.
+    pub async fn reconcile_with(
+        &self,
+        what: &Reconcile,
+        tell: impl FnMut(Progress<'_>),
+    ) -> Result<Vec<Reconciliation>> {
+        postack_producer::reconcile(&self.0, what, tell).await
     }
 
     /// Stops the publishing of the outbox's postings in `scope`, and the handling of the inbox's, in all instances and
@@ -180,6 +240,12 @@ impl Admin {
     /// Stops queueing new verdicts for a result handler. Those that are queued stay so, until one has run.
     pub async fn retire_result_handler(&self) -> Result<()> {
         self.0.store.handles_results(Some(false)).await.map(drop)
+    }
+
+    /// A transaction of yours as a handler takes it, so that a test can call one with no broker and no instance. Make the
+    /// message with [`Posting::into_message`](crate::Posting::into_message).
+    pub fn lend<'a>(&'a self, tx: &'a tokio_postgres::Transaction<'a>) -> Transaction<'a> {
+        self.0.outbox.lend(CallersTx::Application(tx))
     }
 
     /// A producer for the same participant, on the same connections.

@@ -50,7 +50,7 @@
 //! | `verdict`, `verdict_of` | Nothing has changed, and other waiters go on |
 //! | `connect`, `start` | No instance runs. An upgrade of the schema is resumed by the next to connect, within 10 s |
 //! | `shutdown` | The shutdown goes on. Call it again to wait for its end |
-//! | An [`Admin`]'s `act` or `prune` | Each message is changed whole or not at all. Call it again for the rest |
+//! | An [`Admin`]'s `act`, `prune` or `reconcile` | Each message is changed whole or not at all. Call it again for the rest |
 //! | `provision` | What it has made stays. Call it again for the rest |
 //!
 //! To learn whether a dropped `post` or `send` took effect, give the posting an id of your own and post it again.
@@ -72,6 +72,9 @@
 //! What these pages show is kept in every later version. Items that are hidden from them serve postack's own crates,
 //! and may change at any time.
 
+#[cfg(feature = "sqlx-0_9")]
+pub mod sqlx_0_9;
+
 mod admin;
 
 pub use admin::Admin;
@@ -79,17 +82,23 @@ pub use postack_broker::Provision;
 pub use postack_consumer::Consumer;
 pub use postack_engine::{
     Config, Counter, Instance, Nats, Receipt, Stats,
-    execute::{Answer, BatchHandler, Handler, HandlerError, Handling, Transaction},
+    execute::{Answer, BatchHandler, Handler, HandlerError, Handling, Settlement, Transaction},
 };
 pub use postack_model::{
     Ack, AuditEntry, BadPayload, Delivery, Error, ErrorKind, Invalid, Limit, Message, MessageId, Metadata, Participant,
-    Posting, Processing, Rate, Reason, Result, Scope, Side, Status, Timestamp, Verdict,
+    Posting, Processing, Rate, Reason, Reply, Request, Result, Scope, Side, Status, Timestamp, Typed, Verdict,
+    agreement::{Difference, DifferenceKind},
 };
-pub use postack_producer::Producer;
+pub use postack_producer::{Outcome, Producer, Progress, Reconcile, Reconciliation};
 pub use postack_store::{
+    Statement,
+    agreement::Agreement,
     instances::LiveInstance,
     issues::{Issue, IssueFilter},
-    operator::{Action, Activity, Backlog, Cursor, Filter, Header, Limited, Overview, Paused, Record, Summary},
+    operator::{
+        Action, Activity, Backlog, Counted, Cursor, Failure, Filter, Header, Limited, Overview, Paused, Problem,
+        Record, Summary, Waiting,
+    },
 };
 /// The traits that the JSON helpers ask for.
 pub use serde;

@@ -1,7 +1,7 @@
 //! The applications of the chaos run: instances with Rust handlers, and workers that pull. They keep their books
 //! through the same SQL functions as the SQL handlers.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -16,10 +16,12 @@ use tokio::{
     time::sleep,
 };
 
-const RECEIVE: &str = "SELECT ok, result::TEXT FROM public.receive(
-    $1, $2, convert_from($3, 'UTF8')::JSONB, jsonb_build_object('key', $4::TEXT, 'type', $5::TEXT))";
+const RECEIVE: &str = "SELECT ok, result::TEXT, nullif(defer_until, 'infinity') FROM public.receive(
+    $1, $2, convert_from($3, 'UTF8')::JSONB,
+    jsonb_build_object('key', $4::TEXT, 'type', $5::TEXT, 'handler', $6::TEXT))";
 const TAKE: &str = "SELECT receipt, producer, id, payload, key, type FROM postack.take($1)";
 const SETTLE: &str = "SELECT postack.settle($1, $2, $3::TEXT)";
+const DEFER: &str = "SELECT postack.defer($1, $2)";
 const ANSWERED: &str =
     "SELECT FROM public.answered($1, $2, nullif(convert_from($3, 'UTF8'), '')::JSONB, $4::TEXT::JSONB)";
 
@@ -40,6 +42,8 @@ struct Options {
     database_url: String,
     #[arg(long)]
     nats_url: String,
+    #[arg(long)]
+    auto_repair: bool,
     #[arg(long)]
     batch: usize,
     #[arg(long)]
@@ -86,6 +90,7 @@ async fn main() -> Result<()> {
 async fn start(options: &Options) -> postack::Result<Instance> {
     let config = Config::new(&options.participant, &options.database_url)
         .nats(&options.nats_url)
+        .auto_repair(options.auto_repair)
         .batch(options.batch)
         .concurrency(options.concurrency)
         .max_attempts(options.max_attempts)
@@ -104,9 +109,13 @@ async fn receive(tx: &Transaction<'_>, postings: &[Message]) -> Result<Vec<Verdi
     let (statement, mut verdicts) = (tx.prepare(RECEIVE).await?, Vec::new());
     for posting in postings {
         let (producer, id, kind) = (posting.producer().as_str(), posting.id().as_str(), posting.message_type());
-        let row = tx.query_one(&statement, &[&producer, &id, &posting.payload(), &posting.key(), &kind]).await?;
-        let answer: String = row.get(1);
-        verdicts.push(if row.get(0) { Verdict::ok(answer) } else { Verdict::rejected(answer) });
+        let row =
+            tx.query_one(&statement, &[&producer, &id, &posting.payload(), &posting.key(), &kind, &"rust"]).await?;
+        verdicts.push(match row.get(0) {
+            Some(true) => Verdict::ok(row.get::<_, String>(1)),
+            Some(false) => Verdict::rejected(row.get::<_, String>(1)),
+            None => row.get::<_, Option<SystemTime>>(2).map_or_else(Verdict::defer, Verdict::defer_until),
+        });
     }
     Ok(verdicts)
 }
@@ -162,11 +171,16 @@ async fn settle_or_fail(
         let payload: &[u8] = posting.get(3);
         let ((), row) = try_join(
             client.batch_execute("BEGIN"),
-            client.query_one(receive, &[&producer, &id, &payload, &key, &kind]),
+            client.query_one(receive, &[&producer, &id, &payload, &key, &kind, &"worker"]),
         )
         .await?;
-        let (ok, answer): (bool, &str) = (row.get(0), row.get(1));
-        try_join(client.execute(settle, &[&receipt, &ok, &answer]), client.batch_execute("COMMIT")).await
+        let Some(ok) = row.get::<_, Option<bool>>(0) else {
+            // Preparing the statement takes a round trip, which a COMMIT sent with it would overtake.
+            client.execute(DEFER, &[&receipt, &row.get::<_, Option<SystemTime>>(2)]).await?;
+            return client.batch_execute("COMMIT").await;
+        };
+        let answer: &str = row.get(1);
+        try_join(client.execute(settle, &[&receipt, &ok, &answer]), client.batch_execute("COMMIT")).await.map(drop)
     };
     let Err(error) = settled.await else { return Ok(()) };
     client.batch_execute("ROLLBACK").await?;

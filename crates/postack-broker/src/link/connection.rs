@@ -64,6 +64,10 @@ impl Connection {
         self.news.denials.borrow().iter().any(Denial::is_of_inbox)
     }
 
+    pub(super) fn lacks_subscriptions(&self) -> bool {
+        self.news.denials.borrow().iter().any(|denial| denial.lowercase.contains("maximum subscriptions"))
+    }
+
     pub(super) fn note_trouble(&self, text: String) {
         *self.news.trouble.lock() = Some(text);
     }

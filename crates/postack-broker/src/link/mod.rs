@@ -7,7 +7,10 @@ mod settings;
 mod tls;
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -26,6 +29,7 @@ pub(crate) struct Link {
     current: Mutex<Result<Arc<Connection>>>,
     /// When we last began to dial. Whoever dials holds this.
     dialled_at: tokio::sync::Mutex<Instant>,
+    lacks_subscriptions: AtomicBool,
 }
 
 impl Link {
@@ -38,12 +42,17 @@ impl Link {
             Err(error) if !(wait && error.kind() == ErrorKind::Unavailable) => return Err(error),
             outcome => Mutex::new(outcome.map(Arc::new)),
         };
-        Ok(Self { source, me, patience, current, dialled_at: began.into() })
+        Ok(Self { source, me, patience, current, dialled_at: began.into(), lacks_subscriptions: false.into() })
     }
 
     /// The connection, if it is up.
     pub(crate) fn connection(&self) -> Result<Arc<Connection>> {
         self.latest().and_then(|connection| connection.check().map(|()| connection))
+    }
+
+    /// Whether a connection had to be replaced because it wanted more subscriptions than the broker allows.
+    pub(crate) fn lacks_subscriptions(&self) -> bool {
+        self.lacks_subscriptions.load(Relaxed)
     }
 
     /// Makes a new connection if the client has given up, has credentials that are out of date, or is denied its inbox.
@@ -61,6 +70,7 @@ impl Link {
             return old.check();
         }
         *dialled_at = Instant::now();
+        self.lacks_subscriptions.fetch_or(old.as_ref().is_some_and(|old| old.lacks_subscriptions()), Relaxed);
         let known = old.map(|old| old.other_servers()).unwrap_or_default();
         match dial::dial(settings, &known, &self.me, self.patience).await {
             Ok(new) => self.replace(new),

@@ -9,13 +9,14 @@ use rustls::{
 use super::settings::{File, Settings};
 
 pub(super) fn config(settings: &Settings) -> Result<ClientConfig> {
-    let mut roots = RootCertStore::empty();
-    match &settings.ca {
+    let roots = match &settings.ca {
         Some(file) => {
-            certificates(file)?.into_iter().try_for_each(|it| roots.add(it)).map_err(|why| file.unfit(why))?
+            let mut roots = RootCertStore::empty();
+            certificates(file)?.into_iter().try_for_each(|it| roots.add(it)).map_err(|why| file.unfit(why))?;
+            roots.into()
         }
-        None => drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs)),
-    }
+        None => postack_tls::system_roots(),
+    };
     let builder = ClientConfig::builder_with_provider(postack_tls::provider()?)
         .with_safe_default_protocol_versions()
         .map_err(|error| Error::caused(ErrorKind::Invalid, "cannot set up TLS", error))?

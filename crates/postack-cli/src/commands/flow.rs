@@ -91,6 +91,7 @@ impl LimitCommand {
         }
         match admin.limits(&scope).await? {
             limits if common.json => output::json(&limits),
+            limits if limits.is_empty() && self.clear => Ok(say!("The limit is cleared.")?),
             limits if limits.is_empty() => {
                 Ok(say!("There is no limit{}.", if scope == Scope::all() { "" } else { " on that" })?)
             }

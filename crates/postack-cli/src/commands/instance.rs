@@ -19,9 +19,12 @@ use crate::{
   postack producer --listen 127.0.0.1:8080
   postack producer --on-result sql:shop.order_answered")]
 pub(crate) struct ProducerCommand {
-    /// What to run once per verdict: sql:SCHEMA.FN, http(s)://URL or exec:COMMAND; or none, to retire the last one
+    /// What to run once per verdict: sql:SCHEMA.FN, http(s)://URL, exec:COMMAND or pull; or none, to retire the last one
     #[arg(long, env = "POSTACK_ON_RESULT", value_name = "HANDLER")]
     on_result: Option<String>,
+    /// Replay by itself what a consumer has forgotten. A handler that acts outside its database then acts again
+    #[arg(long, env = "POSTACK_AUTO_REPAIR", value_parser = clap::builder::BoolishValueParser::new())]
+    auto_repair: bool,
     #[command(flatten)]
     settings: InstanceSettings,
     #[command(flatten)]
@@ -46,15 +49,15 @@ pub(crate) struct ConsumerCommand {
 impl ProducerCommand {
     pub(crate) async fn run(self, common: &Common) -> Result<()> {
         let (config, retire) = (self.settings.config(common)?, self.on_result.as_deref() == Some("none"));
-        let on_result =
-            self.on_result.filter(|_| !retire).map(|text| text.parse::<HandlerSpec>()?.for_results()).transpose()?;
+        let on_result = self.on_result.filter(|_| !retire).map(|text| text.parse::<HandlerSpec>()).transpose()?;
         serve(&self.http, async {
-            let producer = Producer::connect(config).await?;
+            let producer = Producer::connect(config.auto_repair(self.auto_repair)).await?;
             if retire {
                 Admin::from(&producer).retire_result_handler().await?;
             }
-            let instance = match on_result {
-                Some(handler) => producer.start_with(handler).await?,
+            let instance = match on_result.map(HandlerSpec::for_results) {
+                Some(Some(handler)) => producer.start_with(handler).await?,
+                Some(None) => producer.start_for_workers().await?,
                 None => producer.start().await?,
             };
             Ok((instance, Some(producer)))

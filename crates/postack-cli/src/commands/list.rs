@@ -55,7 +55,8 @@ impl List {
 }
 
 fn row(message: &Summary) -> [String; 8] {
-    let why = message.reason.as_ref().map(ToString::to_string).or(message.last_error.clone()).unwrap_or_default();
+    let sentence = message.waiting.iter().map(|it| it.sentence.clone());
+    let why: Vec<_> = message.reason.iter().map(ToString::to_string).chain(sentence).collect();
     [
         output::second(message.settled_at.unwrap_or(message.inception_datum)),
         message.side.to_string(),
@@ -64,6 +65,6 @@ fn row(message: &Summary) -> [String; 8] {
         message.message_type.clone().unwrap_or_default(),
         message.status.processing.to_string(),
         message.delivery.to_string(),
-        postack::internal::text::one_line(&why, 80),
+        postack::internal::text::one_line(&why.join(": "), 120),
     ]
 }

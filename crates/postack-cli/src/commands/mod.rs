@@ -1,6 +1,7 @@
 //! The commands.
 
 pub(crate) mod act;
+pub(crate) mod answer;
 mod bench;
 mod dev;
 mod exit_code;
@@ -14,6 +15,7 @@ mod nats_config;
 mod post;
 mod provision;
 mod prune;
+pub(crate) mod reconcile;
 pub(crate) mod selection;
 pub(crate) mod show;
 mod status;
@@ -61,11 +63,13 @@ enum Command {
     Show(show::Show),
     /// List messages, newest first
     List(list::List),
-    /// Show the backlog per peer, dead letters, open issues, pauses, limits and live instances
+    /// Show what is wrong now, the backlog per peer, open issues, pauses, limits and live instances
     #[command(after_help = "Example:\n  postack status --json")]
     Status,
     /// List, show and resolve consistency issues
     Issues(issues::Issues),
+    /// Check that each consumer holds the same as this producer, and repair what it has forgotten
+    Reconcile(reconcile::ReconcileCommand),
     /// Publish postings again
     #[command(after_help = "Examples:
   postack replay order-17
@@ -78,14 +82,21 @@ Settled postings are replayed only if named: by id, by --since, or by --status o
         after_help = "Examples:\n  postack redrive order-17\n  postack redrive --peer shop --note 'the ledger is back'"
     )]
     Redrive(act::Act),
-    /// End dead letters: they are REJECTED as abandoned
+    /// End dead letters: they are REJECTED as abandoned. With --force, end postings that no consumer will answer
     #[command(
-        after_help = "Examples:\n  postack reject order-17 --note 'no such account'\n  postack reject --all --dry-run"
+        after_help = "Examples:\n  postack reject order-17 --note 'no such account'\n  postack reject --all --dry-run\n  postack reject --force --peer bnak"
     )]
-    Reject(act::Act),
+    Reject(act::Reject),
     /// Withdraw postings that were never claimed
     #[command(after_help = "Examples:\n  postack cancel order-17\n  postack cancel --peer bank --key account-7")]
     Cancel(act::Act),
+    /// Ask for postings back: cancel them, or if they have left, ask their consumer to withdraw them
+    #[command(
+        after_help = "Examples:\n  postack recall order-17\n  postack recall --peer bank --type charge --dry-run"
+    )]
+    Recall(act::Act),
+    /// Give the verdict on a posting that its handler has deferred
+    Answer(answer::Answer),
     /// Stop publishing or handling postings, while all else flows
     #[command(after_help = "Examples:\n  postack pause --type refund\n  postack pause --side outbox --peer bank")]
     Pause(flow::PauseCommand),
@@ -117,6 +128,7 @@ Settled postings are replayed only if named: by id, by --since, or by --status o
 pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
     let done = match command {
         Command::Post(post) => return post.run(&common).await,
+        Command::Reconcile(reconcile) => return reconcile.run(&common).await,
         Command::Demo(demo) => demo.run(&common).await,
         Command::Dev(dev) => dev.run(&common).await,
         Command::Migrate(migrate) => migrate.run(&common).await,
@@ -127,6 +139,8 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Status => status::run(&common).await,
         Command::Issues(issues) => issues.run(&common).await,
         Command::Cancel(act) => act.run(Action::Cancel, &common).await,
+        Command::Recall(act) => act.run(Action::Recall, &common).await,
+        Command::Answer(answer) => answer.run(&common).await,
         Command::Pause(named) => named.pause(&common).await,
         Command::Resume(named) => named.resume(&common).await,
         Command::Limit(limit) => limit.run(&common).await,
@@ -137,7 +151,7 @@ pub(crate) async fn run(Cli { command, common }: Cli) -> Result<ExitCode> {
         Command::Completions { shell } => completions(shell),
         Command::Replay(act) => act.run(Action::Replay, &common).await,
         Command::Redrive(act) => act.run(Action::Redrive, &common).await,
-        Command::Reject(act) => act.run(Action::Reject, &common).await,
+        Command::Reject(reject) => reject.run(&common).await,
     };
     done.map(|()| ExitCode::SUCCESS)
 }

@@ -1,20 +1,14 @@
 //! `postack post`.
 
-use std::{
-    ffi::OsString,
-    io::Read,
-    path::{Path, PathBuf},
-    process::ExitCode,
-    time::Duration,
-};
+use std::{ffi::OsString, path::PathBuf, process::ExitCode, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::Args;
 use postack::{Admin, Filter, MessageId, Participant, Posting, Producer, Side, Timestamp};
 
 use super::{exit_code, lines};
 use crate::{
-    output::{self, say},
+    output,
     settings::{Common, values},
     text_file,
 };
@@ -76,9 +70,8 @@ impl Post {
             posting = posting.id(id);
         }
         let payload = match &self.file {
-            Some(path) => {
-                read(path, producer.max_payload()).with_context(|| format!("cannot post {}", path.display()))?
-            }
+            Some(path) => text_file::bytes(path, producer.max_payload())
+                .with_context(|| format!("cannot post {}", path.display()))?,
             None => self.payload.unwrap_or_default().into_encoded_bytes(),
         };
         let receipt = producer.send(posting.payload(payload)).await?;
@@ -92,7 +85,7 @@ impl Post {
         } else if let Some(verdict) = &verdict {
             output::bytes(verdict.payload())?;
         } else if self.wait.is_none() {
-            say!("{id}")?;
+            output::bytes(format!("{id}\n").as_bytes())?;
         }
         Ok(if self.wait.is_some() { exit_code::of(id, verdict.as_ref()).into() } else { ExitCode::SUCCESS })
     }
@@ -107,13 +100,6 @@ impl Post {
         posting = self.not_before.into_iter().fold(posting, Posting::not_before);
         self.expires_at.into_iter().fold(posting, Posting::expires_at)
     }
-}
-
-fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    text_file::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() <= limit, "it is larger than the payload limit of {limit} bytes");
-    Ok(bytes)
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {

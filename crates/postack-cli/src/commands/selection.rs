@@ -24,7 +24,7 @@ pub(crate) struct Place {
 pub(crate) struct Selection {
     #[command(flatten)]
     pub(crate) place: Place,
-    /// pending, ok or rejected; or dead-letter, failed, claimed or sent
+    /// pending, ok or rejected; or dead-letter, deferred, failed, claimed or sent
     #[arg(long, value_parser = status)]
     pub(crate) status: Option<Status>,
     /// Only messages of this type
@@ -59,7 +59,7 @@ pub(crate) fn side(text: &str) -> Result<Side, String> {
 pub(crate) fn status(text: &str) -> Result<Status, String> {
     let word = text.to_uppercase().replace('-', "_");
     let status = word.parse().map(Status::Processing).or_else(|_| word.parse().map(Status::Delivery));
-    status.map_err(|_| "write pending, ok, rejected, dead-letter, failed, claimed or sent".into())
+    status.map_err(|_| "write pending, ok, rejected, dead-letter, deferred, failed, claimed or sent".into())
 }
 
 /// Fails unless each id names exactly one of the filter's matches. That is checked before any is touched.

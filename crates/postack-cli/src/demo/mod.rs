@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use postack::{Admin, Config, Filter, Processing};
+use postack::{Admin, Config, Filter, Outcome, Processing, Reconcile};
 
 use self::{books::Books, stage::Stage};
 use crate::{
-    commands::show,
+    commands::{reconcile, show},
     output::{self, say},
     settings::Common,
     signals,
@@ -107,17 +107,21 @@ async fn play(json: bool) -> Result<Stage> {
     bar.finish_and_clear();
 
     let books = Books::reconcile(&stage.shop, &stage.bank).await?;
+    let shop = Admin::connect(Config::existing(&stage.shop_url).nats(stage.nats.url())).await?;
+    let reports = shop.reconcile(&Reconcile::all()).await?;
     if json {
         output::json(&books)?;
     } else {
-        let shop = Admin::connect(Config::existing(&stage.shop_url)).await?;
         for example in shop.list(&Filter::all().processing(Processing::Rejected), 1).await? {
             say!("\nOne payment, as the shop knows it (`postack show {}`):\n", example.id)?;
             show::print(&shop.show(&Filter::all().id(example.id)).await?)?;
         }
-        say!("\nReconciliation, from both databases:\n")?;
+        say!("\nThe books, from both databases:\n")?;
         books.print()?;
+        say!("\nThe shop asks the bank, with no access to its database (`postack reconcile`):\n")?;
+        reports.iter().try_for_each(reconcile::print)?;
     }
     ensure!(books.balance(), "the books do not balance");
+    ensure!(reports.iter().all(|report| report.outcome == Outcome::Agree), "the shop and the bank do not agree");
     Ok(stage)
 }

@@ -16,7 +16,7 @@ pub(super) struct Stage {
     pub(super) bank: Client,
     pub(super) shop_url: String,
     bank_url: String,
-    nats: Nats,
+    pub(super) nats: Nats,
     _postgres: Postgres,
 }
 

@@ -6,11 +6,11 @@ use std::{
     time::Duration,
 };
 
-use postack::{HandlerError, Message, Verdict, internal::limits};
+use postack::{HandlerError, Message, MessageId, Verdict, internal::limits};
 use rustix::process::Signal;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
-use super::{EXCERPT, excerpt, facts, input, too_large};
+use super::{EXCERPT, deferral, excerpt, facts, input, too_large};
 use crate::children::Shell;
 
 /// `EX_DATAERR` of sysexits.
@@ -21,8 +21,10 @@ const PREFIX: &str = "POSTING_";
 const STOP_SIGNAL_LAG: Duration = Duration::from_secs(1);
 
 pub(super) async fn run(script: &str, message: &Message) -> Result<Verdict, HandlerError> {
+    // A command defers by printing this. No command could have printed it by accident, nor can a payload hold it.
+    let defer = message.verdict().is_none().then(|| format!("postack-defer-{}", MessageId::generate()));
     let Shell { group, mut exit, mut stdin, stdout, stderr } =
-        Shell::start(script, |command| describe(command, message))?;
+        Shell::start(script, |command| describe(command, message, defer.as_deref()))?;
     let (mut answer, mut complaint) = (Output::new(stdout), Output::new(stderr));
     let mut feed = std::pin::pin!(async move {
         // A command need not read its input.
@@ -37,16 +39,19 @@ pub(super) async fn run(script: &str, message: &Message) -> Result<Verdict, Hand
             status = &mut exit => break status?,
             () = &mut feed => {}
             () = answer.read() => if answer.bytes.len() > limits::PAYLOAD { return Err(too_large()) },
-            () = complaint.read() => complaint.keep_the_end(),
+            () = complaint.read() => complaint.keep_both_ends(),
         }
     };
     drop(group);
     answer.drain();
     complaint.drain();
-    complaint.keep_the_end();
+    complaint.keep_both_ends();
     match status.code() {
         _ if answer.bytes.len() > limits::PAYLOAD => Err(too_large()),
-        Some(0) => Ok(Verdict::ok(answer.bytes)),
+        Some(0) => match defer.and_then(|word| after_word(&answer.bytes, &word)) {
+            Some(until) => Ok(deferral(&until)),
+            None => Ok(Verdict::ok(answer.bytes)),
+        },
         Some(REJECTED) => Ok(Verdict::rejected(answer.bytes)),
         _ => {
             // A failure costs no attempt once the instance is stopping too. A command that traps the signal does not
@@ -57,11 +62,19 @@ pub(super) async fn run(script: &str, message: &Message) -> Result<Verdict, Hand
     }
 }
 
-fn describe(command: &mut Command, message: &Message) {
+/// The rest of the line that holds `word`. A line that names its variable too is from a listing of the environment.
+fn after_word(output: &[u8], word: &str) -> Option<String> {
+    let (output, name) = (String::from_utf8_lossy(output), format!("{PREFIX}DEFER"));
+    let mut lines = output.lines().filter(|line| !line.contains(&name));
+    lines.find_map(|line| Some(line.split_once(word)?.1.to_owned()))
+}
+
+fn describe(command: &mut Command, message: &Message, defer: Option<&str>) {
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(PREFIX.as_bytes())) {
         command.env_remove(name);
     }
     command.envs(facts(message).into_iter().map(|(name, text)| (format!("{PREFIX}{}", name.to_uppercase()), text)));
+    command.envs(defer.map(|word| (format!("{PREFIX}DEFER"), word)));
     command.envs(message.metadata().get("traceparent").map(|context| ("TRACEPARENT", context)));
 }
 
@@ -104,8 +117,10 @@ impl<P: AsyncRead + AsFd + Unpin> Output<P> {
         }
     }
 
-    /// That is where a program says why it failed.
-    fn keep_the_end(&mut self) {
-        self.bytes.drain(..self.bytes.len().saturating_sub(EXCERPT));
+    /// A program says why it failed first, or last.
+    fn keep_both_ends(&mut self) {
+        if self.bytes.len() > EXCERPT {
+            self.bytes.splice(EXCERPT / 3..self.bytes.len() - EXCERPT * 2 / 3, "…".bytes());
+        }
     }
 }

@@ -10,6 +10,7 @@ use postack::{HandlerError, Handling, Message, Transaction, Verdict, internal::t
 use serde_json::Value;
 
 use self::url::Endpoint;
+use crate::settings::values::time_ahead;
 
 pub(crate) enum HandlerSpec {
     Echo,
@@ -54,11 +55,12 @@ impl HandlerSpec {
         }
     }
 
-    pub(crate) fn for_results(self) -> Result<Handling<()>> {
-        Ok(match self {
+    /// None for `pull`.
+    pub(crate) fn for_results(self) -> Option<Handling<()>> {
+        Some(match self {
             Self::Echo => ignore.into(),
             Self::Sql(function) => Handling::sql(function),
-            Self::Pull => bail!("pull cannot be a result handler: read verdicts from the view `outbox`, or use sql:"),
+            Self::Pull => return None,
             Self::Outside(outside) => outside.external(|verdict| match verdict.is_ok() {
                 true => Ok(()),
                 false => {
@@ -106,6 +108,20 @@ fn facts(message: &Message) -> Vec<(String, String)> {
         other => Some((name, other.to_string())),
     };
     facts.into_iter().filter_map(text).collect()
+}
+
+/// A deferral, until a time or for a duration. `true`, `infinity` and nothing at all mean no limit.
+///
+/// A handler that gives a bad limit has acted all the same, and must not be called again. Its answer is overdue at once.
+fn deferral(until: &str) -> Verdict {
+    let until = until.trim();
+    if ["", "true", "infinity"].iter().any(|word| until.eq_ignore_ascii_case(word)) {
+        return Verdict::defer();
+    }
+    time_ahead(until).map(Verdict::defer_until).unwrap_or_else(|why| {
+        tracing::warn!("a handler defers until \"{}\", which makes a dead letter: {why}", one_line(until, 80));
+        Verdict::defer_until(std::time::SystemTime::now())
+    })
 }
 
 /// How much of a handler's error output is kept.

@@ -11,7 +11,7 @@ use reqwest::{
     redirect::Policy,
 };
 
-use super::{EXCERPT, excerpt, facts, input, too_large};
+use super::{deferral, excerpt, facts, input, too_large};
 
 /// Headers hold only ASCII and lose their outer spaces. With `%` encoded too, two ids never give one header.
 const NOT_FOR_HEADERS: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
@@ -72,8 +72,15 @@ impl Endpoint {
         let mut response =
             request.header("content-type", content_type).send().await.map_err(reqwest::Error::without_url)?;
         let (status, mut body) = (response.status(), Vec::new());
+        if let Some(until) = response.headers().get("postack-defer")
+            && status.is_success()
+            && message.verdict().is_none()
+            && !until.as_bytes().eq_ignore_ascii_case(b"false")
+        {
+            return Ok(deferral(&String::from_utf8_lossy(until.as_bytes())));
+        }
         let is_verdict = status.is_success() || status == StatusCode::UNPROCESSABLE_ENTITY;
-        while body.len() <= if is_verdict { limits::PAYLOAD } else { 4 * EXCERPT }
+        while body.len() <= limits::PAYLOAD
             && let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)?
         {
             body.extend_from_slice(&chunk);

@@ -3,20 +3,25 @@
 use std::{net::IpAddr, sync::Arc};
 
 use axum::{
+    Json,
     extract::{Request, State},
     http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, uri::Authority},
     middleware::Next,
     response::{IntoResponse, Response},
 };
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::{Shared, problem::Problem};
 
 pub(super) async fn check(State(shared): State<Arc<Shared>>, request: Request, next: Next) -> Response {
     let is_health = matches!(request.uri().path(), "/healthz" | "/readyz");
+    let allowed = allowed(&shared, request.headers());
     let mut response = if let Some(why) = foreign(&request, shared.token.is_some()) {
         Problem::new(StatusCode::FORBIDDEN, why).into_response()
-    } else if is_health || is_authorized(&shared, request.headers()) {
+    } else if allowed == Some(Allowed::Reading) && !matches!(*request.method(), Method::GET | Method::HEAD) {
+        Problem::new(StatusCode::FORBIDDEN, "this token may only read").into_response()
+    } else if is_health || allowed.is_some() {
         as_problem(next.run(request).await).await
     } else if request.uri().path() == "/"
         && text(request.headers(), "accept").is_some_and(|types| types.contains("text/html"))
@@ -38,13 +43,28 @@ pub(super) async fn check(State(shared): State<Arc<Shared>>, request: Request, n
     response
 }
 
-/// Digests are compared, so that the time taken tells nothing about the token.
-pub(super) fn is_authorized(shared: &Shared, headers: &HeaderMap) -> bool {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Allowed {
+    Reading,
+    Everything,
+}
+
+/// Tells the console whether to offer its actions.
+pub(super) async fn access(State(shared): State<Arc<Shared>>, headers: HeaderMap) -> Json<Value> {
+    Json(json!({ "read_only": allowed(&shared, &headers) == Some(Allowed::Reading) }))
+}
+
+/// Digests are compared, so that the time taken tells nothing about a token.
+pub(super) fn allowed(shared: &Shared, headers: &HeaderMap) -> Option<Allowed> {
     let given = text(headers, "authorization").and_then(|value| value.split_once(' '));
     let given = given
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .map(|(_, token)| Sha256::digest(token.trim()));
-    shared.token.as_ref().is_none_or(|token| given == Some(Sha256::digest(token)))
+    let is_given = |token: &String| given == Some(Sha256::digest(token));
+    match shared.token.as_ref().is_none_or(is_given) {
+        true => Some(Allowed::Everything),
+        false => shared.read_token.as_ref().is_some_and(is_given).then_some(Allowed::Reading),
+    }
 }
 
 /// Why a request seems to come from someone's web page. A page can reach loopback through the user's browser: openly,

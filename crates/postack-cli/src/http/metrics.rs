@@ -53,7 +53,7 @@ impl Cache {
         let mut cached = tokio::time::timeout_at(deadline, self.0.clone().lock_owned()).await.ok()?;
         let refresh = async move {
             if cached.as_ref().is_none_or(|(until, _)| *until <= Instant::now()) {
-                let (began, overview) = (Instant::now(), admin.overview().await.ok().map(Arc::new));
+                let (began, overview) = (Instant::now(), admin.figures().await.ok().map(Arc::new));
                 let rest = if overview.is_some() { began.elapsed() * 20 } else { Duration::ZERO };
                 *cached = Some((Instant::now() + rest.min(Duration::from_secs(60)), overview));
             }
@@ -110,7 +110,7 @@ impl Collector for Scrape {
         let buckets: Vec<_> = buckets.into_iter().map(|(bound, count)| (seconds(bound), count)).collect();
         (encoder.encode_descriptor(
             "round_trip_seconds",
-            "From posting to stored verdict",
+            "From posting, or from not_before, to the stored verdict",
             None,
             MetricType::Histogram,
         )?)
@@ -130,14 +130,17 @@ impl Collector for Scrape {
         gauge("pauses", "Pauses that are in force", overview.pauses.len() as u64)?;
         gauge("limits", "Limits that are in force", overview.limits.len() as u64)?;
         encode_rules(overview, &mut encoder)?;
+        encode_agreements(overview, &mut encoder)?;
 
         let age = |peer: &Backlog| peer.oldest_pending.map_or(0, |oldest| overview.at.since(oldest).as_secs());
         let sum: fn(u64, u64) -> u64 = u64::saturating_add;
         type Reading<'a> = &'a dyn Fn(&Backlog) -> u64;
-        let per_peer: [(_, _, Reading, _); 4] = [
+        let per_peer: [(_, _, Reading, _); 6] = [
             ("pending", "Postings that are due and have no verdict", &|peer| peer.pending, sum),
             ("scheduled", "Postings whose not_before is still to come", &|peer| peer.scheduled, sum),
+            ("deferred", "Pending postings that wait for a later answer", &|peer| peer.deferred, sum),
             ("dead_letters", "Messages that wait for a person", &|peer| peer.dead_letters, sum),
+            ("unhandled_results", "Verdicts that wait for the result handler", &|peer| peer.unhandled_results, sum),
             ("oldest_pending_seconds", "How long the oldest pending posting has been due", &age, u64::max),
         ];
         for (name, help, value, join) in per_peer {
@@ -154,8 +157,22 @@ impl Collector for Scrape {
     }
 }
 
+fn unix(time: Timestamp) -> f64 {
+    time.unix_micros() as f64 / 1e6
+}
+
+fn encode_agreements(overview: &Overview, encoder: &mut DescriptorEncoder) -> fmt::Result {
+    let help = "Up to what time a consumer is known to hold the same as the outbox";
+    let mut family = encoder.encode_descriptor("agreed_until_seconds", help, None, MetricType::Gauge)?;
+    let all = || overview.agreements.iter().map(|it| (it.peer.as_str(), it.agreed_until));
+    let others = all().skip(PEERS).map(|(_, time)| time).min().map(|time| (OTHERS, time));
+    for (peer, time) in all().take(PEERS).chain(others) {
+        ConstGauge::new(unix(time)).encode(family.encode_family(&[("peer", peer)])?)?;
+    }
+    Ok(())
+}
+
 fn encode_rules(overview: &Overview, encoder: &mut DescriptorEncoder) -> fmt::Result {
-    let unix = |time: Timestamp| time.unix_micros() as f64 / 1e6;
     let labels = |side: Side, peer: &Option<Participant>, message_type: &Option<String>| {
         let (peer, message_type) = (peer.as_ref().map_or("", Participant::as_str), message_type.as_deref());
         [("side", side.as_str()), ("peer", peer), ("type", message_type.unwrap_or_default())]

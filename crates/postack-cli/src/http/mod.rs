@@ -45,6 +45,12 @@ pub(crate) struct HttpSettings {
     /// A file that holds that token
     #[arg(long, env = "POSTACK_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// A second token, which may read everything and change nothing
+    #[arg(long, env = "POSTACK_READ_TOKEN", value_name = "SECRET")]
+    read_token: Option<String>,
+    /// A file that holds that token
+    #[arg(long, env = "POSTACK_READ_TOKEN_FILE", value_name = "FILE")]
+    read_token_file: Option<PathBuf>,
 }
 
 /// A listener. It answers from before its instance has started, so that a health check can tell waiting from dead.
@@ -55,6 +61,7 @@ pub(crate) struct Server {
 
 struct Shared {
     token: Option<String>,
+    read_token: Option<String>,
     live: OnceLock<Arc<Running>>,
     stopping: CancellationToken,
     metrics: metrics::Cache,
@@ -78,18 +85,25 @@ const WAITS: usize = 20_000;
 
 fn routes() -> Vec<(&'static str, MethodRouter<Arc<Shared>>)> {
     let act = |action| post(move |live, choice| operator::act(action, live, choice));
+    let withdraw = |action| post(move |live, id| postings::withdraw(action, live, id));
     vec![
         ("/v1/postings", post(postings::create)),
         ("/v1/postings/{id}", get(postings::read)),
-        ("/v1/postings/{id}/cancel", post(postings::cancel)),
+        ("/v1/postings/{id}/cancel", withdraw(Action::Cancel)),
+        ("/v1/postings/{id}/recall", withdraw(Action::Recall)),
+        ("/v1/answers", post(postings::answer_later)),
         ("/v1/status", get(operator::status)),
         ("/v1/activity", get(operator::activity)),
+        ("/v1/failures", get(operator::failures)),
+        ("/v1/access", get(guard::access)),
         ("/v1/message", get(operator::show)),
         ("/v1/messages", get(operator::list)),
         ("/v1/messages/cancel", act(Action::Cancel)),
+        ("/v1/messages/recall", act(Action::Recall)),
         ("/v1/messages/redrive", act(Action::Redrive)),
         ("/v1/messages/reject", act(Action::Reject)),
         ("/v1/messages/replay", act(Action::Replay)),
+        ("/v1/reconcile", post(operator::reconcile)),
         ("/v1/pauses", get(flow::pauses)),
         ("/v1/pause", post(flow::pause)),
         ("/v1/resume", post(flow::resume)),
@@ -110,8 +124,16 @@ impl HttpSettings {
     pub(crate) async fn listen(&self) -> Result<Option<Server>> {
         let Some(address) = &self.listen else { return Ok(None) };
         let token = secret("token", self.token.as_ref(), self.token_file.as_deref())?;
+        let read_token = secret("read-token", self.read_token.as_ref(), self.read_token_file.as_deref())?;
+        ensure!(
+            read_token.is_none() || token.is_some() && token != read_token,
+            "--read-token needs another --token beside it"
+        );
         let is_usable = |token: &String| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-        ensure!(token.iter().all(is_usable), "the token must be printable ASCII without spaces, and not empty");
+        ensure!(
+            token.iter().chain(&read_token).all(is_usable),
+            "the token must be printable ASCII without spaces, and not empty"
+        );
         let cannot = || format!("cannot listen on {address}");
         let found = tokio::net::lookup_host(address).await.with_context(|| format!("{}: write HOST:PORT", cannot()))?;
         let address = found.min_by_key(SocketAddr::is_ipv6).with_context(cannot)?;
@@ -120,12 +142,12 @@ impl HttpSettings {
             "{}: an address other than loopback needs --token",
             cannot()
         );
-        Server::start(address, token).map(Some).with_context(cannot)
+        Server::start(address, token, read_token).map(Some).with_context(cannot)
     }
 }
 
 impl Server {
-    fn start(address: SocketAddr, token: Option<String>) -> Result<Self> {
+    fn start(address: SocketAddr, token: Option<String>, read_token: Option<String>) -> Result<Self> {
         // Each waiting request holds a socket, and the usual soft limit is 1,024.
         let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
         let most = files.maximum.unwrap_or(u64::MAX).min(4 * WAITS as u64).max(files.current.unwrap_or(0));
@@ -143,6 +165,7 @@ impl Server {
         let (uploads, waits) = (Semaphore::new(UPLOADS), Semaphore::new(WAITS));
         let shared = Arc::new(Shared {
             token,
+            read_token,
             metrics: metrics::Cache::default(),
             live: OnceLock::new(),
             stopping: CancellationToken::new(),
@@ -193,7 +216,7 @@ async fn ready(
     let cause = match checked {
         Ok(Ok(())) => return Ok(Json::<Value>(json!({ "status": "ready" }))),
         // The cause names hosts and subjects, and this route is open to all.
-        _ if !guard::is_authorized(&shared, &headers) => {
+        _ if guard::allowed(&shared, &headers).is_none() => {
             "the instance is not ready: ask with the token to learn why".into()
         }
         Ok(Err(error)) => error.to_string(),

@@ -8,15 +8,17 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
-use postack::{Action, Activity, ErrorKind, Filter, Issue, Overview, Side};
+use postack::{Action, Activity, ErrorKind, Failure, Filter, Issue, Overview, Participant, Side};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Live, problem::Problem};
+use super::{Live, flow::NoBody, problem::Problem};
 use crate::{
     commands::{
+        act::is_for_outbox,
         issues,
         list::listed,
+        reconcile::{self, ReconcileCommand},
         selection::{self, Place, Selection},
     },
     settings::values,
@@ -28,6 +30,9 @@ use crate::{
 #[serde(deny_unknown_fields)]
 pub(super) struct Choice {
     id: Option<String>,
+    id_prefix: Option<String>,
+    failure: Option<String>,
+    counted: Option<u64>,
     side: Option<String>,
     peer: Option<String>,
     status: Option<String>,
@@ -42,6 +47,10 @@ pub(super) struct Choice {
     all: bool,
     #[serde(default)]
     dry_run: bool,
+    #[serde(default)]
+    force: bool,
+    #[serde(default)]
+    remember: bool,
     note: Option<String>,
 }
 
@@ -65,6 +74,15 @@ pub(super) struct IssuePage {
 #[serde(deny_unknown_fields)]
 pub(super) struct Note {
     note: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Range {
+    peer: Option<Participant>,
+    since: Option<String>,
+    #[serde(default)]
+    repair: bool,
 }
 
 const PAGE: usize = 50;
@@ -96,7 +114,9 @@ impl Choice {
         };
         let filter = read("id", &self.id, str::parse)?.into_iter().fold(selection.filter(), Filter::id);
         let filter = read("after", &self.after, str::parse)?.into_iter().fold(filter, Filter::after);
-        Ok((filter, selection.is_given() || self.id.is_some()))
+        let filter = self.failure.iter().fold(self.id_prefix.iter().fold(filter, Filter::id_prefix), Filter::failure);
+        let is_named = [&self.id, &self.id_prefix, &self.failure].into_iter().flatten().any(|text| !text.is_empty());
+        Ok((self.counted.into_iter().fold(filter, Filter::counted), selection.is_given() || is_named))
     }
 }
 
@@ -131,12 +151,15 @@ pub(super) async fn act(
     Live(live): Live,
     Query(choice): Query<Choice>,
 ) -> Result<Json<Value>, Problem> {
+    let action = match (action, choice.force) {
+        (Action::Reject, true) => Action::ForceReject,
+        (_, true) => return Err(Problem::bad("only reject takes force")),
+        (action, false) => action,
+    };
     let filter = match choice.filter()? {
         _ if choice.limit.is_some() => return Err(Problem::bad("an action takes no limit: narrow the filter")),
         (_, false) if !choice.all => return Err(Problem::bad("name the messages: give an id, a filter, or all=true")),
-        (filter, _) if choice.side.is_none() && matches!(action, Action::Replay | Action::Cancel) => {
-            filter.side(Side::Outbox)
-        }
+        (filter, _) if choice.side.is_none() && is_for_outbox(action) => filter.side(Side::Outbox),
         (filter, _) => filter,
     };
     if choice.id.is_some()
@@ -145,11 +168,31 @@ pub(super) async fn act(
     {
         return Err(error.into());
     }
-    let count = match choice.dry_run {
-        true => live.admin.count(action, &filter).await?,
-        false => live.admin.act(action, &filter, choice.note.as_deref().unwrap_or(NO_NOTE)).await?,
+    let count = match (choice.dry_run, choice.remember) {
+        (true, true) => {
+            let counted = live.admin.count_and_remember(action, &filter).await?;
+            return Ok(Json(json!({ "count": counted.count, "dry_run": true, "counted": counted.number })));
+        }
+        (true, false) => live.admin.count(action, &filter).await?,
+        (false, true) => return Err(Problem::bad("remember needs dry_run=true")),
+        (false, false) => live.admin.act(action, &filter, choice.note.as_deref().unwrap_or(NO_NOTE)).await?,
     };
     Ok(Json(json!({ "count": count, "dry_run": choice.dry_run })))
+}
+
+pub(super) async fn failures(Live(live): Live) -> Result<Json<Vec<Failure>>, Problem> {
+    Ok(Json(live.admin.failures().await?))
+}
+
+pub(super) async fn reconcile(Live(live): Live, _: NoBody, Query(range): Query<Range>) -> Result<Json<Value>, Problem> {
+    let since = range
+        .since
+        .as_deref()
+        .map(values::time_ago)
+        .transpose()
+        .map_err(|why| Problem::bad(format!("since: {why}")))?;
+    let what = ReconcileCommand { peer: range.peer, since, repair: range.repair }.what();
+    Ok(Json(reconcile::document(&live.admin.reconcile(&what).await?)))
 }
 
 pub(super) async fn issues(Live(live): Live, Query(page): Query<IssuePage>) -> Result<Json<Vec<Issue>>, Problem> {

@@ -1,4 +1,4 @@
-//! Posting, and waiting for the verdict.
+//! Posting, waiting for the verdict, withdrawing, and answering later.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,11 +11,14 @@ use axum::{
 };
 use futures_util::StreamExt;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use postack::{Action, Filter, MessageId, Metadata, Posting, Record, Side};
+use postack::{Action, Filter, MessageId, Metadata, Participant, Posting, Record, Side, Verdict};
 use serde::Deserialize;
 
 use super::{Live, Shared, problem::Problem};
-use crate::{commands::act::refusal, settings::values::time_ahead};
+use crate::{
+    commands::{act::refusal, answer::answered},
+    settings::values::time_ahead,
+};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 const UPLOAD_TIME: Duration = Duration::from_secs(30);
@@ -31,6 +34,14 @@ pub(super) struct Options {
     key: Option<String>,
     not_before: Option<String>,
     expires_at: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Answered {
+    producer: Participant,
+    id: MessageId,
+    ok: bool,
 }
 
 pub(super) async fn create(
@@ -50,10 +61,7 @@ pub(super) async fn create(
 
     let receipt = {
         let _turn = shared.uploads.acquire().await;
-        let payload = tokio::time::timeout(UPLOAD_TIME, upload(body, live.producer.max_payload())).await;
-        let payload =
-            payload.map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body took over 30s to arrive"))??;
-        live.producer.send(posting.payload(payload)).await?
+        live.producer.send(posting.payload(upload(body, live.producer.max_payload()).await?)).await?
     };
     wait(&shared, &headers, live.producer.verdict(&receipt)).await;
     let location = location(receipt.id().as_str());
@@ -71,14 +79,32 @@ pub(super) async fn read(
     Ok(Json(live.admin.show(&sent(&id)).await?).into_response())
 }
 
-pub(super) async fn cancel(Live(live): Live, Path(id): Path<String>) -> Result<Json<Record>, Problem> {
+/// Cancels or recalls.
+pub(super) async fn withdraw(
+    action: Action,
+    Live(live): Live,
+    Path(id): Path<String>,
+) -> Result<Json<Record>, Problem> {
     let posting = sent(&id.parse()?);
-    if live.admin.act(Action::Cancel, &posting, "over HTTP").await? == 0
-        && let Some(why) = refusal(&live.admin, Action::Cancel, &posting).await?
+    if live.admin.act(action, &posting, "over HTTP").await? == 0
+        && let Some(why) = refusal(&live.admin, action, &posting).await?
     {
         return Err(Problem::new(StatusCode::CONFLICT, why));
     }
     Ok(Json(live.admin.show(&posting).await?))
+}
+
+pub(super) async fn answer_later(
+    State(shared): State<Arc<Shared>>,
+    Live(live): Live,
+    Query(Answered { producer, id, ok }): Query<Answered>,
+    body: Body,
+) -> Result<Json<serde_json::Value>, Problem> {
+    let _turn = shared.uploads.acquire().await;
+    let result = upload(body, live.producer.max_payload()).await?;
+    let verdict = if ok { Verdict::ok(result) } else { Verdict::rejected(result) };
+    live.admin.answer(&producer, &id, &verdict).await?;
+    Ok(Json(answered(&producer, &id, &verdict)))
 }
 
 pub(super) fn sent(id: &MessageId) -> Filter {
@@ -112,8 +138,13 @@ async fn wait(shared: &Shared, headers: &HeaderMap, verdict: impl Future) {
     }
 }
 
-/// A body that is too large is read on for a while, so that its sender hears the answer and not a reset.
 async fn upload(body: Body, limit: usize) -> Result<Vec<u8>, Problem> {
+    let read = tokio::time::timeout(UPLOAD_TIME, read_body(body, limit)).await;
+    read.map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body took over 30s to arrive"))?
+}
+
+/// A body that is too large is read on for a while, so that its sender hears the answer and not a reset.
+async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Problem> {
     let (mut chunks, mut payload, mut size) = (body.into_data_stream(), Vec::new(), 0);
     while size <= limit + (8 << 20)
         && let Some(chunk) = chunks.next().await.transpose().map_err(Problem::bad)?

@@ -29,7 +29,8 @@ impl From<postack::Error> for Problem {
         let status = match error.kind() {
             ErrorKind::Invalid => StatusCode::BAD_REQUEST,
             ErrorKind::NotFound => StatusCode::NOT_FOUND,
-            ErrorKind::IdConflict | ErrorKind::Ambiguous => StatusCode::CONFLICT,
+            ErrorKind::TooEarly => StatusCode::TOO_EARLY,
+            ErrorKind::IdConflict | ErrorKind::VerdictConflict | ErrorKind::Ambiguous => StatusCode::CONFLICT,
             ErrorKind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use postack_model::{Message, Result, Trail, Verdict};
+use postack_model::{Message, Processing, Result, Trail, Verdict};
 use postack_store::{Lease, queue::Release};
 use tokio::time::Instant;
 
@@ -28,6 +28,9 @@ pub trait Outlet: Clone + Send + Sync + 'static {
     fn pass_on(&self, _handled: Vec<Handled<'_>>, _more_soon: bool) -> impl Future<Output = ()> + Send {
         async {}
     }
+
+    /// A handler may have stored its outcome by itself. `processing` is that outcome, if the handler vouches for it.
+    fn note_stored(&self, _processing: Option<Processing>) {}
 }
 
 impl Outlet for () {}
@@ -36,11 +39,11 @@ impl Outlet for () {}
 pub struct Handled<'a> {
     /// The message.
     pub message: &'a Message,
-    /// Its verdict.
+    /// Its verdict, which may defer.
     pub verdict: &'a Verdict,
     /// Its row's audit trail.
     pub trail: Trail,
-    /// The lease, which the row still has.
+    /// The lease, which the row still has unless it is deferred.
     pub lease: Lease,
 }
 

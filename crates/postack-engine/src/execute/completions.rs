@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use postack_model::{
     Reason, Verdict,
-    decide::{AfterFailure, BeforeAttempt, Policy},
+    decide::{AfterFailure, BeforeAttempt, Policy, Tries},
     limits,
     text::one_line,
 };
@@ -109,14 +109,19 @@ impl Completions {
     }
 
     /// Ends an attempt that failed. Whatever it wrote has been rolled back.
-    pub(super) async fn fail(&self, job: Job, Failure { text, cause }: Failure) {
+    pub(super) async fn fail(&self, mut job: Job, Failure { text, cause }: Failure) {
+        // What a handler has committed by itself is as far beyond a rollback as an effect outside the database.
+        job.hold.tries.began_outside |= matches!(cause, Cause::EndedTransaction);
         let attempts = job.message.attempt();
         // Only a posting can be rejected. A result has its verdict.
-        if cause == Cause::BadPayload && job.message.verdict().is_none() {
-            return self.finish(job, Verdict::refusal(Reason::BadPayload), attempts, Some(text)).await;
-        }
-        let Hold { key, tries, lease, .. } = &job.hold;
+        let (is_posting, Hold { key, tries, lease, .. }) = (job.message.verdict().is_none(), &job.hold);
         let least = match cause {
+            Cause::BadPayload if is_posting => {
+                return self.finish(job, Verdict::refusal(Reason::BadPayload), attempts, Some(text)).await;
+            }
+            Cause::Asked(Sequel::Reject(answer)) if is_posting => {
+                return self.finish(job, Verdict::rejected(answer), attempts, None).await;
+            }
             Cause::Asked(Sequel::Snooze(delay)) => return self.snooze(job, delay.min(Policy::LONGEST_SNOOZE)).await,
             Cause::Asked(Sequel::RetryAfter(delay)) => Some(delay.min(Policy::LONGEST_SNOOZE)),
             Cause::Asked(Sequel::GiveUp) | Cause::EndedTransaction => None,
@@ -138,7 +143,8 @@ impl Completions {
     }
 
     async fn store_failure(&self, job: Job, attempts: u32, cause: &str, next: AfterFailure) {
-        match self.queue.mark_failed((&job.hold.key, job.hold.lease.number), attempts, cause, next).await {
+        let tries = Tries { attempts, ..job.hold.tries };
+        match self.queue.mark_failed((&job.hold.key, job.hold.lease.number), tries, cause, next).await {
             Err(_) => self.release_as_lapsed(vec![job]).await,
             Ok(()) if next == AfterFailure::GiveUp => self.dead_letters.now(),
             Ok(()) => self.jobs_due.soon(),

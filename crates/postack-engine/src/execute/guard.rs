@@ -6,12 +6,12 @@ use std::{
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
-use postack_model::Misfit;
-use postack_store::{EndedByHandler, Trouble, give_up_behind, is_contention, snooze_behind, sql_state};
+use postack_model::{Misfit, Verdict};
+use postack_store::{EndedByHandler, Trouble, give_up_behind, is_race, snooze_behind, sql_state};
 use tokio_postgres::error::SqlState;
 use tokio_util::sync::CancellationToken;
 
-use super::{HandlerError, handler::Sequel, work::Overflow};
+use super::{HandlerError, Outlet, handler::Sequel, work::Overflow};
 use crate::runtime::panic_text;
 
 /// Why an attempt came to nothing.
@@ -37,7 +37,7 @@ pub(super) struct Failure {
     pub(super) cause: Cause,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Cause {
     Other,
     BadPayload,
@@ -61,11 +61,12 @@ pub(super) struct Guard {
 }
 
 impl Guard {
-    /// Gives `work` until `limit`.
+    /// Gives `work` until `limit`. A rejection that `outlet` could not pass on is an ordinary failure.
     pub(super) async fn run<T>(
         &self,
         mut work: BoxFuture<'_, Result<T, HandlerError>>,
         limit: Duration,
+        outlet: &impl Outlet,
     ) -> Result<T, Setback> {
         let limited = tokio::time::timeout(limit, AssertUnwindSafe(&mut work).catch_unwind());
         let outcome = self.unless_stopped(limited).await;
@@ -75,9 +76,11 @@ impl Guard {
             Ok(Ok(Err(error))) => {
                 let failure = contained(|| Failure::of(&error));
                 let _ = contained(|| drop(error));
-                Err(Setback::Failed(
-                    failure.unwrap_or_else(|panic| Failure::new(format!("the handler's error {panic}"))),
-                ))
+                let failure = failure.unwrap_or_else(|panic| Failure::new(format!("the handler's error {panic}")));
+                if let Cause::Asked(Sequel::Reject(answer)) = &failure.cause {
+                    outlet.check(&Verdict::rejected(&**answer)).await.map_err(|error| Setback::Failed(error.into()))?;
+                }
+                Err(Setback::Failed(failure))
             }
             Ok(Err(panic)) => Err(Setback::Broke(Failure::new(format!("the handler {}", panic_text(panic))))),
             Err(_) => Err(Setback::Broke(Failure::timed_out("the handler", limit))),
@@ -116,15 +119,16 @@ impl Failure {
         if let Some(text) = give_up_behind(inner) {
             return Self { text: text.into(), cause: Cause::Asked(Sequel::GiveUp) };
         }
-        if let Some(sequel) = error.sequel.or_else(|| snooze_behind(inner).map(Sequel::Snooze)) {
+        if let Some(sequel) = error.sequel.clone().or_else(|| snooze_behind(inner).map(Sequel::Snooze)) {
             return Self { text: error.to_string(), cause: Cause::Asked(sequel) };
         }
-        let cause = match (Trouble::behind(inner), inner.downcast_ref()) {
+        let state = error.sql_state.as_deref().or(sql_state(inner).map(SqlState::code)).unwrap_or_default();
+        let cause = match (Trouble::behind(inner).or(Trouble::of(state)), inner.downcast_ref()) {
             _ if inner.is::<EndedByHandler>() => Cause::EndedTransaction,
             (_, Some(&Overflow { fitting })) => Cause::Overflow(fitting),
             (Some(trouble), _) => Cause::Trouble(trouble),
-            _ if sql_state(inner) == Some(&SqlState::QUERY_CANCELED) => Cause::TimedOut,
-            _ if is_contention(inner) => Cause::Contention,
+            _ if state == SqlState::QUERY_CANCELED.code() => Cause::TimedOut,
+            _ if is_race(state) => Cause::Contention,
             _ if std::iter::successors(Some(inner), |&it| it.source()).any(|it| it.is::<Misfit>()) => Cause::BadPayload,
             _ => Cause::Other,
         };

@@ -7,19 +7,21 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use postack_model::{Message, Posting, Result, Timestamp, Verdict, text};
-use postack_store::{CallersTx, Tx};
+use postack_model::{Message, MessageId, Participant, Posting, Result, Timestamp, Verdict, text};
+use postack_store::CallersTx;
 use tokio_postgres::{
     Row,
     types::{ToSql, Type},
 };
 
+use super::Borrowing;
 use crate::{Outbox, Receipt};
 
 /// Handles one message in the transaction that stores its outcome, so that its writes commit exactly once.
 ///
 /// `T` is [`Verdict`] for a consumer's handler, and `()` for a result handler. An `async fn` of the same shape as
-/// [`handle`](Self::handle) is a handler. Implement the trait when yours needs state.
+/// [`handle`](Self::handle) is a handler. For one with state, implement the trait, or use
+/// [`Handling::with_state`](super::Handling::with_state).
 pub trait Handler<T = Verdict>: Send + Sync + 'static {
     /// An error, a panic or a time-out rolls `tx` back, and is retried with back-off.
     fn handle(&self, tx: &Transaction<'_>, message: &Message) -> impl Future<Output = Result<T, HandlerError>> + Send;
@@ -43,8 +45,8 @@ pub trait BatchHandler<T = Verdict>: Send + Sync + 'static {
 ///
 /// A handler may take another role, change settings and make temporary tables. None of that reaches the next message.
 pub struct Transaction<'a> {
-    pub(super) tx: &'a Tx<'a>,
-    pub(super) outbox: &'a Outbox,
+    pub(crate) tx: CallersTx<'a>,
+    pub(crate) outbox: &'a Outbox,
 }
 
 /// Why an attempt failed. Any error that is `Send` and `Sync` converts into one, boxed or not, and so does a string. So
@@ -54,20 +56,30 @@ pub struct Transaction<'a> {
 pub struct HandlerError {
     cause: Box<dyn Error + Send + Sync>,
     pub(super) sequel: Option<Sequel>,
+    /// The SQLSTATE, if the cause comes from a driver other than ours.
+    pub(super) sql_state: Option<String>,
 }
 
 /// What a handler wants in place of the usual back-off.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Sequel {
     RetryAfter(Duration),
     Snooze(Duration),
     GiveUp,
+    /// With this answer.
+    Reject(Vec<u8>),
 }
 
 impl Transaction<'_> {
     /// Posts onward. The posting commits with the handler's writes, and this participant's producer instances relay it.
     pub async fn post(&self, posting: Posting) -> Result<Receipt> {
-        Outbox::only(self.outbox.post(CallersTx::Handler(self.tx), vec![posting]).await?)
+        Outbox::only(self.outbox.post(self.tx, vec![posting]).await?)
+    }
+
+    /// Gives the verdict on another posting, which was [deferred](Verdict::defer). It commits with the handler's writes.
+    /// The errors are those of `Admin::answer`.
+    pub async fn answer(&self, producer: &Participant, id: &MessageId, verdict: &Verdict) -> Result<()> {
+        self.outbox.store.answer(Some(self.tx), (producer, id), verdict).await
     }
 
     /// Like the driver's `query_typed`, but the statement stays prepared on the connection unless a pooler is in the
@@ -77,7 +89,10 @@ impl Transaction<'_> {
         sql: &str,
         params: &[(&(dyn ToSql + Sync), Type)],
     ) -> Result<Vec<Row>, tokio_postgres::Error> {
-        self.tx.query_cached(sql, params).await
+        match self.tx {
+            CallersTx::Handler(tx) => tx.query_cached(sql, params).await,
+            CallersTx::Application(tx) => tx.query_typed(sql, params).await,
+        }
     }
 }
 
@@ -85,7 +100,10 @@ impl<'a> Deref for Transaction<'a> {
     type Target = tokio_postgres::Transaction<'a>;
 
     fn deref(&self) -> &Self::Target {
-        self.tx.driver()
+        match self.tx {
+            CallersTx::Handler(tx) => tx.driver(),
+            CallersTx::Application(tx) => tx,
+        }
     }
 }
 
@@ -117,10 +135,31 @@ impl HandlerError {
         Self { sequel: Some(Sequel::GiveUp), ..cause.into() }
     }
 
+    /// Rolls the handler's writes back, and then rejects the posting with `answer`. Use it where a statement has failed
+    /// and aborted the transaction, as at a unique violation. In a result handler it is an ordinary failure.
+    pub fn reject(answer: impl Into<Vec<u8>>) -> Self {
+        Self {
+            sequel: Some(Sequel::Reject(answer.into())),
+            ..Self::new("the handler rejects, which only a consumer's can")
+        }
+    }
+
+    /// The same, with an answer written as JSON.
+    pub fn reject_json(answer: &impl serde::Serialize) -> Self {
+        serde_json::to_vec(answer).map_or_else(Self::from, Self::reject)
+    }
+
     /// The attempt counts as failed, and the next begins no sooner than after `delay`, or after a year if that is longer.
     #[must_use]
     pub fn retry_after(self, delay: Duration) -> Self {
         Self { sequel: Some(Sequel::RetryAfter(delay)), ..self }
+    }
+
+    /// Has `find` look for an SQLSTATE among the causes, so that a lost race or a failed server costs no attempt.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_sql_state(self, find: impl Fn(&(dyn Error + 'static)) -> Option<String>) -> Self {
+        Self { sql_state: std::iter::successors(Some(self.cause()), |&it| it.source()).find_map(find), ..self }
     }
 
     pub(super) fn cause(&self) -> &(dyn Error + 'static) {
@@ -130,7 +169,7 @@ impl HandlerError {
 
 impl<E: Into<Box<dyn Error + Send + Sync>>> From<E> for HandlerError {
     fn from(error: E) -> Self {
-        Self { cause: error.into(), sequel: None }
+        Self { cause: error.into(), sequel: None, sql_state: None }
     }
 }
 
@@ -146,26 +185,9 @@ impl fmt::Debug for HandlerError {
     }
 }
 
-mod function {
-    use super::{HandlerError, Transaction};
-
-    /// Names the future of an `async fn` that borrows its arguments, so that it can be required to be `Send`.
-    pub trait Borrowing<'a, A: ?Sized + 'a, T>: Fn(&'a Transaction<'a>, &'a A) -> Self::Future {
-        type Future: Future<Output = Result<T, HandlerError>> + Send;
-    }
-
-    impl<'a, A: ?Sized + 'a, T, F, Fut> Borrowing<'a, A, T> for F
-    where
-        F: Fn(&'a Transaction<'a>, &'a A) -> Fut,
-        Fut: Future<Output = Result<T, HandlerError>> + Send,
-    {
-        type Future = Fut;
-    }
-}
-
 impl<T, F> Handler<T> for F
 where
-    F: for<'a> function::Borrowing<'a, Message, T> + Send + Sync + 'static,
+    F: for<'a> Borrowing<'a, &'a Transaction<'a>, Message, T> + Send + Sync + 'static,
 {
     async fn handle(&self, tx: &Transaction<'_>, message: &Message) -> Result<T, HandlerError> {
         self(tx, message).await
@@ -174,7 +196,7 @@ where
 
 impl<T, F> BatchHandler<T> for F
 where
-    F: for<'a> function::Borrowing<'a, [Message], Vec<T>> + Send + Sync + 'static,
+    F: for<'a> Borrowing<'a, &'a Transaction<'a>, [Message], Vec<T>> + Send + Sync + 'static,
 {
     async fn handle(&self, tx: &Transaction<'_>, messages: &[Message]) -> Result<Vec<T>, HandlerError> {
         self(tx, messages).await

@@ -6,32 +6,43 @@
 //! arrivals ───────────┘                     └─> Completions ──> Completer ────────┘
 //! ```
 
+mod announcer;
+mod answer;
 mod blame;
 mod completer;
 mod completions;
 mod fetcher;
+mod function;
 mod guard;
 mod handler;
+mod handling;
+mod inside;
 mod job;
 mod leases;
 mod pace;
 mod queue;
 mod recovery;
 mod routes;
+mod settlement;
 mod sql;
 mod transaction;
 mod work;
 mod worker;
 
 pub use self::{
+    announcer::Announcer,
+    answer::Answer,
     completer::{Completer, Handled, Outlet},
     completions::Completions,
     fetcher::Fetcher,
+    function::{Borrowing, BorrowingState},
     handler::{BatchHandler, Handler, HandlerError, Transaction},
+    handling::{Handling, untyped},
     job::Job,
     leases::Leases,
     queue::JobQueue,
-    routes::{Answer, Handling, Routes},
+    routes::Routes,
+    settlement::Settlement,
     sql::describe,
     worker::Worker,
 };

@@ -62,7 +62,7 @@ impl Recovery {
             }
             _ => {}
         }
-        match (&mut jobs[..], failure.cause) {
+        match (&mut jobs[..], &failure.cause) {
             ([], _) => {}
             ([job], Cause::Contention) if job.hold.races < Self::RACES => {
                 job.hold.races += 1;

@@ -8,13 +8,13 @@ use std::{
 
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
-use postack_model::{BadPayload, Message, Verdict};
-use postack_store::{Returns, Signature, SqlType, queue::Queue, sql_state};
+use postack_model::{BadPayload, Message, Timestamp, Verdict};
+use postack_store::{Returns, Signature, SqlType, Tx, queue::Queue, sql_state};
 use serde_json::{Value, json};
 use tokio_postgres::types::{FromSql, Type};
 
 use super::{
-    HandlerError, Transaction,
+    HandlerError,
     job::LONGEST_WAIT,
     pace::ANSWER_BYTES,
     work::{Overflow, Work},
@@ -32,18 +32,30 @@ struct Function {
     signature: Signature,
 }
 
+#[derive(Debug)]
+struct NoVerdict(String);
+
+impl std::fmt::Display for NoVerdict {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} left ok NULL", self.0)
+    }
+}
+
+impl std::error::Error for NoVerdict {}
+
 impl SqlHandler {
     pub(super) async fn find(queue: &Queue, name: String, patience: Duration) -> postack_model::Result<Self> {
         let signature = patiently(patience, || queue.signature(&name)).await?;
         Ok(Self { queue: queue.clone(), name, function: Mutex::new(Arc::new(Function { signature })) })
     }
 
-    pub(super) async fn handle(&self, tx: &Transaction<'_>, work: Work<'_>) -> Result<Vec<Verdict>, HandlerError> {
+    pub(super) async fn handle(&self, tx: &Tx<'_>, work: Work<'_>) -> Result<Vec<Verdict>, HandlerError> {
         let function = self.function.lock().clone();
         let outcome = function.call(tx, work).await;
-        // No such function, or no such column: a migration may have given it other arguments.
+        // No such function, no such column, or no verdict: a migration may have given it other arguments.
         if let Err(error) = &outcome
-            && sql_state(error.cause()).is_some_and(|state| matches!(state.code(), "42883" | "42703"))
+            && (sql_state(error.cause()).is_some_and(|state| matches!(state.code(), "42883" | "42703"))
+                || error.cause().is::<NoVerdict>())
             && let Ok(signature) = self.queue.signature(&self.name).await
         {
             *self.function.lock() = Arc::new(Function { signature });
@@ -53,9 +65,9 @@ impl SqlHandler {
 }
 
 impl Function {
-    fn statement(&self, tx: &Transaction<'_>, is_batch: bool) -> String {
+    fn statement(&self, tx: &Tx<'_>, is_batch: bool) -> String {
         let Signature { name, payload, takes_message, returns, .. } = &self.signature;
-        let peer = match is_batch.then(|| tx.tx.reset_call("u.peer")).flatten() {
+        let peer = match is_batch.then(|| tx.reset_call("u.peer")).flatten() {
             Some(reset) => format!("CASE WHEN u.place > 1 THEN {reset} ELSE u.peer END"),
             None => "u.peer".into(),
         };
@@ -77,6 +89,12 @@ impl Function {
         let lateral = format!("{batch}, LATERAL {call} AS f {in_time} ORDER BY u.place");
         match returns {
             Returns::Verdict => format!("SELECT u.place, f.ok, f.result FROM {lateral}"),
+            // The largest time stands for no limit.
+            Returns::VerdictOrDeferral => format!(
+                "SELECT u.place, f.ok, f.result, CASE WHEN f.ok IS NULL AND f.defer_until IS NOT NULL
+                     THEN least(greatest(f.defer_until::TIMESTAMPTZ, now()), '{}') END FROM {lateral}",
+                Timestamp::MAX
+            ),
             Returns::OkField => format!("SELECT u.place, f.ok, ''::BYTEA FROM {lateral}"),
             Returns::Boolean => format!("SELECT u.place, {call}::BOOLEAN, ''::BYTEA FROM {batch} {in_time}"),
             Returns::Other => format!("SELECT u.place, true, ''::BYTEA, {call}::TEXT FROM {batch} {in_time}"),
@@ -84,7 +102,7 @@ impl Function {
     }
 
     /// Only the server knows all that `jsonb` refuses, so it is asked, apart from the call.
-    async fn check(&self, tx: &Transaction<'_>, payloads: &[Option<&[u8]>]) -> Result<(), HandlerError> {
+    async fn check(&self, tx: &Tx<'_>, payloads: &[Option<&[u8]>]) -> Result<(), HandlerError> {
         if self.signature.payload == SqlType::Bytes {
             return Ok(());
         }
@@ -106,7 +124,7 @@ impl Function {
         }
     }
 
-    async fn call(&self, tx: &Transaction<'_>, work: Work<'_>) -> Result<Vec<Verdict>, HandlerError> {
+    async fn call(&self, tx: &Tx<'_>, work: Work<'_>) -> Result<Vec<Verdict>, HandlerError> {
         let messages = work.messages;
         let (mut peers, mut ids, mut payloads, mut rest) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for message in messages {
@@ -128,7 +146,7 @@ impl Function {
             (&rest as _, Type::TEXT_ARRAY),
             (&deadlines as _, Type::TIMESTAMPTZ_ARRAY),
         ];
-        let mut rows = pin!(tx.tx.stream_cached(&self.statement(tx, messages.len() > 1), &params).await?);
+        let mut rows = pin!(tx.stream_cached(&self.statement(tx, messages.len() > 1), &params).await?);
         let (mut verdicts, mut bytes, mut overflows) = (Vec::new(), 0, false);
         // The statement cannot be told to stop, so answers beyond the limit are read and dropped.
         while let Some(row) = rows.try_next().await? {
@@ -148,12 +166,17 @@ impl Function {
     }
 
     fn verdict(&self, row: &tokio_postgres::Row, message: &Message) -> Result<Verdict, HandlerError> {
+        if self.signature.returns == Returns::VerdictOrDeferral
+            && let Some(until) = row.try_get::<_, Option<SystemTime>>(3)?
+        {
+            return Ok(Verdict::defer_until(until));
+        }
         let answer = row.try_get::<_, Option<Bytes>>(2)?.map(|bytes| bytes.0).unwrap_or_default();
         match (row.try_get(1)?, message.verdict().is_some()) {
             (Some(true), _) | (None, true) => Ok(Verdict::ok(answer)),
             (Some(false), false) => Ok(Verdict::rejected(answer)),
             (Some(false), true) => Err(HandlerError::new(format!("{} returned ok = false", self.signature.name))),
-            (None, false) => Err(HandlerError::new(format!("{} left ok NULL", self.signature.name))),
+            (None, false) => Err(NoVerdict(self.signature.name.clone()).into()),
         }
     }
 
@@ -178,6 +201,7 @@ pub fn describe(message: &Message) -> Value {
         "replays": message.replays(),
         "inception_datum": message.inception_datum(),
         "expires_at": message.expires_at(),
+        "recall_asked": message.is_recall_asked().then_some(true),
         "verdict": message.verdict().map(Verdict::processing),
         "result_pruned": message.verdict().map(Verdict::is_pruned),
         "reason": message.verdict().and_then(Verdict::reason),

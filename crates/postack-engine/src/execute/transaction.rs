@@ -13,11 +13,12 @@ use postack_store::{
 };
 
 use super::{
-    Completions, Handled, Job, JobQueue, Outlet, Transaction,
+    Completions, Handled, Job, JobQueue, Outlet,
     guard::{Cause, Failure, Guard, Setback},
+    inside::Inside,
     job::{Hold, LONGEST_WAIT},
     recovery::Recovery,
-    routes::{Call, Inside, Route},
+    routes::{Call, Route},
     work::Work,
 };
 use crate::Outbox;
@@ -108,11 +109,12 @@ impl<O: Outlet> TransactionRunner<O> {
         handler: &dyn Inside,
         batch: &mut Unzipped,
     ) -> Result<bool, Setback> {
-        let (began, offered, lent) = (Instant::now(), batch.0.len(), Transaction { tx, outbox: &self.outbox });
+        let (began, offered) = (Instant::now(), batch.0.len());
         let work = Work { messages: &batch.0, holds: &batch.1, policy: self.policy };
         // The messages behind a slow one have not begun, and must not wait for it. Only a rollback can free them.
         let limit = if offered > 1 && handler.goes_one_by_one() { LONGEST_WAIT * 2 } else { Duration::MAX };
-        let verdicts = self.guard.run(handler.call(&lent, work), limit.min(route.timeout)).await.inspect_err(|_| {
+        let call = handler.call(tx, &self.outbox, work);
+        let verdicts = self.guard.run(call, limit.min(route.timeout), &self.outlet).await.inspect_err(|_| {
             if began.elapsed() >= limit {
                 self.jobs.update_pace(|pace| pace.note_batch(route, offered, 1, 0, false));
             }

@@ -12,7 +12,8 @@ use super::{
     guard::{Failure, Guard, Setback},
     queue::Turn,
     recovery::Recovery,
-    routes::{Call, Outside, Route},
+    routes::{Call, Outside, Own, Route},
+    settlement::Claim,
     transaction::TransactionRunner,
 };
 use crate::{
@@ -82,6 +83,7 @@ impl<O: Outlet> Worker<O> {
         }
         match self.jobs.route(&job) {
             Some(Route { call: Call::Inside(_), .. }) => self.transactions.run(vec![job]).await,
+            Some(route @ Route { call: Call::Own(handler), .. }) => self.own(job, route, handler).await,
             Some(route @ Route { call: Call::Outside(handler), .. }) => self.outside(job, route, handler).await,
             None => {
                 let text = format!("no handler for the type {:?}", job.message.message_type().unwrap_or_default());
@@ -90,15 +92,37 @@ impl<O: Outlet> Worker<O> {
         }
     }
 
+    /// Whatever the handler returns, only its row shows whether it has committed.
+    async fn own(&self, job: Job, route: &Route, handler: &Own) {
+        let (key, lease, began) = (&job.hold.key, job.hold.lease.number, Instant::now());
+        let claim = Claim { queue: self.queue.clone(), key: key.clone(), lease, timeout: route.timeout };
+        let call = Box::pin(async { handler(job.message.clone(), claim).await });
+        let returned = self.guard.run(call, route.timeout, &self.outlet).await;
+        self.jobs.update_pace(|pace| pace.note_time(route, 1, began.elapsed()));
+        let recovery = &self.transactions.recovery;
+        match (self.queue.outcome_after(key, lease).await, returned) {
+            (Err(error), _) => recovery.wait_for_server(vec![job], error).await,
+            (Ok(Some(processing)), returned) => {
+                self.outlet.note_stored(returned.is_ok().then_some(processing));
+                recovery.note_commit(&[job.hold]);
+            }
+            (Ok(None), Ok(())) => {
+                let text = "the handler returned without having committed the statement of its settlement";
+                self.completions.fail(job, Failure::new(text.into())).await;
+            }
+            (Ok(None), Err(setback)) => recovery.recover(vec![job], setback).await,
+        }
+    }
+
     async fn outside(&self, job: Job, route: &Route, handler: &Outside) {
-        // Once it has begun, nobody may say that it expired with no effect.
         let (hold, began) = (&job.hold, Instant::now());
-        if hold.tries.deadline.is_some()
+        if (hold.tries.deadline.is_some() || !hold.tries.began_outside)
             && !self.queue.begin_outside(&hold.key, hold.lease.number).await.unwrap_or(false)
         {
             return self.completions.release(vec![job]).await;
         }
-        let outcome = self.guard.run(Box::pin(async { handler(job.message.clone()).await }), route.timeout).await;
+        let call = Box::pin(async { handler(job.message.clone()).await });
+        let outcome = self.guard.run(call, route.timeout, &self.outlet).await;
         self.jobs.update_pace(|pace| pace.note_time(route, 1, began.elapsed()));
         match outcome {
             Ok(verdict) => match (self.outlet.check(&verdict).await, job.message.attempt()) {

@@ -68,7 +68,7 @@ impl Publisher {
         envelopes.sort_by(|a, b| self.queue.peer_of(a).cmp(self.queue.peer_of(b)));
         let outcomes = self.send(&envelopes.iter().collect::<Vec<_>>()).await;
         if let Some(refused) = outcomes.into_iter().find_map(Result::err) {
-            tracing::debug!("an answer to a duplicate was dropped: {}", refused.text);
+            tracing::debug!("an answer was dropped: {}", refused.text);
         }
     }
 
@@ -109,6 +109,10 @@ impl Publisher {
     /// Publishes envelopes that are sorted by peer, and returns each one's position or refusal.
     async fn send(&self, envelopes: &[&Envelope]) -> Vec<Result<u64, NotTaken>> {
         let (broker, kind) = (&self.broker, self.queue.sends());
+        if !envelopes.is_empty() && !self.broker_state.has_name(Duration::from_secs(3)).await {
+            let text = "cannot publish: the broker is away, or another database is live under this name".to_owned();
+            return vec![Err(NotTaken { refusal: Refusal::Down, text }); envelopes.len()];
+        }
         let groups = envelopes.chunk_by(|a, b| self.queue.peer_of(a) == self.queue.peer_of(b));
         let frames = groups.flat_map(|group| {
             let frames = wire::frames(group.iter().copied(), broker.frame_size(kind));

@@ -88,6 +88,11 @@ impl Health {
         self.parts.lock().values().find_map(|part| self.failure_of(part)).cloned().map_or(Ok(()), Err)
     }
 
+    pub(crate) fn failure_among(&self, names: &[&str]) -> Option<Error> {
+        let parts = self.parts.lock();
+        names.iter().find_map(|name| self.failure_of(parts.get(name)?)).cloned()
+    }
+
     fn failure_of<'a>(&self, part: &'a Part) -> Option<&'a Error> {
         part.failure.as_ref().filter(|(_, at)| at.elapsed() < self.lifetime).map(|(error, _)| error)
     }

@@ -11,6 +11,8 @@ pub struct Held {
     pub content_digest: String,
     /// Its verdict, once it has one.
     pub verdict: Option<Verdict>,
+    /// Whether its handler has deferred it, now or before its verdict.
+    pub was_deferred: bool,
 }
 
 /// What the producer does with a result.
@@ -66,17 +68,51 @@ pub fn on_duplicate(held: &Held, trail: &Trail, posting: &Envelope) -> OnDuplica
     if held.verdict.is_none() && posting.replays == 0 {
         return OnDuplicate::Ignore;
     }
-    OnDuplicate::Answer(posting.answer(held.verdict.as_ref(), trail.clone()))
+    let deferred = held.was_deferred && held.verdict.is_none();
+    OnDuplicate::Answer(Envelope { deferred, ..posting.answer(held.verdict.as_ref(), trail.clone()) })
 }
 
-/// Whether this copy of a posting lifts its deadline: it is settled at the producer, and carries none. The producer
-/// then holds a handler's verdict, whose writes the consumer has lost and must make again.
-pub fn overrules_deadline(posting: &Envelope) -> bool {
-    posting.status.processing != Processing::Pending && posting.expires_at.is_none()
+/// Why a posting waits at its consumer, and the consumer's last error, after a `PENDING` result.
+///
+/// `trail` is all that the consumer has told so far. Results can overtake each other, and the first release gives no
+/// code, so its last entry outranks the result's code. The code is one that the SQL function `wording` knows.
+pub fn cause_at_consumer(result: &Envelope, trail: &Trail) -> (Option<&'static str>, Option<String>) {
+    const UNRECORDED: [&str; 6] = ["paused", "limited", "no_worker", "waiting_for_worker", "handling", "snoozed"];
+    let told = UNRECORDED.into_iter().find(|&code| result.waiting.as_deref() == Some(code));
+    let was_deferred = trail.entries().any(|entry| entry.action == "deferred");
+    let Some(last) = trail.entries().filter(|entry| entry.action != "recall_too_late").last() else {
+        return (told.or(result.deferred.then_some("deferred")), None);
+    };
+    match last.action.as_str() {
+        "dead_letter" if was_deferred => (Some("unanswered"), last.detail),
+        "dead_letter" => (Some("dead_letter"), last.detail),
+        "failed" if matches!(told, None | Some("handling")) => (Some("failing"), last.detail),
+        _ => (told.or(result.deferred.then_some("deferred")), None),
+    }
 }
 
-/// Whether `result` says `expired` of an earlier copy than the one that an operator has asked for.
+/// Whether this copy of a posting lifts its deadline and its recall: it is settled at the producer, and carries neither.
+/// The producer then holds a handler's verdict, whose writes the consumer has lost and must make again.
+pub fn overrules(posting: &Envelope) -> bool {
+    posting.status.processing != Processing::Pending && posting.expires_at.is_none() && !posting.recall
+}
+
+/// The copy that a producer publishes of `posting`, for which it holds `verdict`. A posting that a handler has judged was
+/// in time once, and was not withdrawn. One that was expired or recalled must say so, or it would overrule that: its row
+/// lacks the deadline or the request if it was pruned and posted again.
+pub fn copy_of(posting: Envelope, verdict: Option<&Verdict>) -> Envelope {
+    match verdict.map(Verdict::reason) {
+        Some(None) => Envelope { expires_at: None, recall: false, ..posting },
+        Some(Some(Reason::Recalled)) => Envelope { recall: true, ..posting },
+        Some(Some(Reason::Expired)) => {
+            Envelope { expires_at: posting.expires_at.or(posting.inception_datum), ..posting }
+        }
+        _ => posting,
+    }
+}
+
+/// Whether `result` says `expired` or `recalled` of an earlier copy than the one that an operator has asked for.
 pub fn is_overruled(result: &Envelope, commanded_replay: Option<u32>) -> bool {
     let is_earlier = result.answered_copy().zip(commanded_replay).is_some_and(|(copy, commanded)| copy < commanded);
-    is_earlier && result.reason == Some(Reason::Expired)
+    is_earlier && result.reason.as_ref().is_some_and(Reason::can_be_overruled)
 }

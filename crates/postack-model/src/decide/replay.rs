@@ -93,6 +93,9 @@ pub enum Occasion {
 /// periods.
 pub const HELD_PERIODS: u32 = 120;
 
+/// The same for a posting that is deferred, which may rightly stay so for weeks.
+pub const DEFERRED_PERIODS: u32 = 24 * HELD_PERIODS;
+
 impl Occasion {
     /// The reason, for the audit trail.
     pub fn why(self) -> &'static str {

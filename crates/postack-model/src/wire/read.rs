@@ -89,6 +89,10 @@ struct Wire<'a> {
     expires_at: Option<Timestamp>,
     #[serde(default, deserialize_with = "not_text")]
     result_pruned: Option<bool>,
+    /// The first release ignored these two, whatever they held. So only `true` counts, and nothing is malformed.
+    recall: Option<&'a RawValue>,
+    deferred: Option<&'a RawValue>,
+    waiting: Option<&'a RawValue>,
 }
 
 #[derive(Deserialize)]
@@ -174,9 +178,16 @@ impl Wire<'_> {
             not_before: self.not_before,
             expires_at: self.expires_at,
             result_pruned: self.result_pruned.unwrap_or(false),
+            recall: is_true(self.recall),
+            deferred: is_true(self.deferred),
+            waiting: self.waiting.and_then(|code| serde_json::from_str(code.get()).ok()),
             ..bare
         })
     }
+}
+
+fn is_true(json: Option<&RawValue>) -> bool {
+    json.is_some_and(|json| json.get() == "true")
 }
 
 fn label(field: &str, value: Option<String>) -> Result<Option<String>, Invalid> {

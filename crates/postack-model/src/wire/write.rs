@@ -92,6 +92,12 @@ struct Wire<'a> {
     expires_at: Option<Timestamp>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     result_pruned: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    recall: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    deferred: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    waiting: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     payload: Option<&'a RawValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -122,6 +128,9 @@ fn append(json: &mut Vec<u8>, envelope: &Envelope) {
         not_before: envelope.not_before,
         expires_at: envelope.expires_at,
         result_pruned: envelope.result_pruned,
+        recall: envelope.recall,
+        deferred: envelope.deferred,
+        waiting: envelope.waiting.as_deref(),
         payload,
         payload_base64: (payload.is_none() && !envelope.payload.is_empty())
             .then(|| BASE64_STANDARD.encode(&envelope.payload)),

@@ -14,20 +14,30 @@ pub(crate) struct Message {
     pub(crate) remarks: Remarks,
 }
 
-/// What a verdict says besides `OK` or `REJECTED`.
+/// What an envelope or a verdict says besides its `processing`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Remarks {
     pub(crate) expired: bool,
+    pub(crate) recalled: bool,
     pub(crate) result_pruned: bool,
+    /// Only on a `PENDING` result.
+    pub(crate) deferred: bool,
+    /// Only on a posting.
+    pub(crate) recall: bool,
 }
 
 impl Remarks {
     pub(crate) fn of(verdict: &Verdict) -> Self {
-        Self { expired: verdict.reason() == Some(&Reason::Expired), result_pruned: verdict.is_pruned() }
+        let [expired, recalled] = [Reason::Expired, Reason::Recalled].map(|reason| verdict.reason() == Some(&reason));
+        Self { expired, recalled, result_pruned: verdict.is_pruned(), ..Self::default() }
+    }
+
+    pub(crate) fn reason(self) -> Option<Reason> {
+        self.expired.then_some(Reason::Expired).or(self.recalled.then_some(Reason::Recalled))
     }
 
     pub(crate) fn verdict(self, processing: Processing) -> Option<Verdict> {
-        Verdict::from_parts(processing, Vec::new(), self.expired.then_some(Reason::Expired), self.result_pruned)
+        Verdict::from_parts(processing, Vec::new(), self.reason(), self.result_pruned)
     }
 }
 

@@ -2,14 +2,16 @@
 
 use postack_model::{
     Ack, Processing, Status, Trail,
-    decide::{self, AfterFailure, BeforeAttempt, OnDuplicate, Tries},
+    decide::{self, AfterFailure, BeforeAttempt, Held, OnDuplicate, Tries},
 };
 
 use crate::{
     broker::{Broker, FATES, Fate, Message, Remarks},
     deadline::Clock,
+    deferrals::{self, Callback},
     instances::{Instances, Job, Lease},
     protocol::{Feature, POLICY, Protocol, Safeguard},
+    recalls,
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -18,9 +20,17 @@ pub(crate) enum Step {
     Absent,
     Handle,
     DeadHandle,
+    Deferred,
+    DeadDeferred,
     Publish,
     Done,
     Pruned,
+}
+
+impl Step {
+    pub(crate) fn is_deferred(self) -> bool {
+        matches!(self, Self::Deferred | Self::DeadDeferred)
+    }
 }
 
 /// A row of `received`.
@@ -30,8 +40,20 @@ pub(crate) struct Received {
     pub(crate) status: Status,
     pub(crate) remarks: Remarks,
     pub(crate) tries: Tries,
-    lease: Option<Lease>,
-    replays: u8,
+    pub(crate) lease: Option<Lease>,
+    pub(crate) replays: u8,
+    /// `deferred_at IS NOT NULL`.
+    pub(crate) was_deferred: bool,
+    /// It is deferred, in the lane `new`.
+    pub(crate) is_unannounced: bool,
+    /// No column: it is what the caller of `answer` knows.
+    pub(crate) callback: Callback,
+    /// No column: its first copy carried a recall. Kept until the verdict.
+    pub(crate) came_with_recall: bool,
+    /// It has a row in `recalls`.
+    pub(crate) recall_waits: bool,
+    /// `recall_asked_at IS NOT NULL`.
+    pub(crate) recall_asked: bool,
 }
 
 /// Stands in a row for the lease of a crashed instance, which nobody can show.
@@ -78,15 +100,17 @@ pub(crate) enum Action {
     Crash(Lease),
     Redrive(usize),
     Prune(usize),
+    Deferrals(deferrals::Action),
+    Recalls(recalls::Decide),
 }
 
 impl Action {
     pub(crate) fn is_fault(self) -> bool {
         match self {
-            Self::Claim { from_frozen, .. } => from_frozen,
+            Self::Claim { from_frozen, .. } | Self::Recalls(recalls::Decide { from_frozen, .. }) => from_frozen,
             Self::Pull(_, fate) => fate != Fate::Delivered,
             Self::Fail(_) | Self::Crash(_) => true,
-            Self::Commit(..) | Self::Proceed(_) | Self::Redrive(_) | Self::Prune(_) => false,
+            Self::Commit(..) | Self::Proceed(_) | Self::Redrive(_) | Self::Prune(_) | Self::Deferrals(_) => false,
         }
     }
 }
@@ -104,17 +128,26 @@ impl Consumer {
         }
     }
 
-    pub(crate) fn actions(&self, protocol: &Protocol, broker: &Broker, mut offer: impl FnMut(Action)) {
+    pub(crate) fn actions(&self, protocol: &Protocol, broker: &Broker, clock: Clock, mut offer: impl FnMut(Action)) {
         for at in 0..broker.postings.len() {
-            FATES.into_iter().for_each(|fate| offer(Action::Pull(at, fate)));
+            FATES.iter().for_each(|&fate| offer(Action::Pull(at, fate)));
+        }
+        if protocol.uses(Feature::Deferral) {
+            deferrals::actions(self, protocol, clock, |action| offer(Action::Deferrals(action)));
+        }
+        if protocol.uses(Feature::Recall) {
+            recalls::actions(self, |action| offer(Action::Recalls(action)));
         }
         for (id, row) in self.rows.iter().enumerate() {
             match (row.step, self.instances.first_idle()) {
+                (Step::Handle, _) if row.recall_waits => {}
                 (Step::Handle | Step::Publish, Some(by)) => {
-                    let from_frozen = self.instances.is_at_work(id, row.lease.filter(|&lease| lease != ORPHANED));
-                    offer(Action::Claim { id, by, from_frozen });
+                    offer(Action::Claim { id, by, from_frozen: self.is_at_work(id) });
                 }
                 (Step::DeadHandle, _) => offer(Action::Redrive(id)),
+                (Step::DeadDeferred, _) if !protocol.has(Safeguard::DeferredIsNotRedriven) => {
+                    offer(Action::Redrive(id))
+                }
                 (Step::Done, _) if protocol.uses(Feature::Pruning) => offer(Action::Prune(id)),
                 _ => {}
             }
@@ -122,8 +155,7 @@ impl Consumer {
         for (lease, job) in self.instances.jobs() {
             offer(Action::Crash(lease));
             if matches!(job.work, Work::Handle(_)) {
-                offer(Action::Commit(lease, Processing::Ok));
-                offer(Action::Commit(lease, Processing::Rejected));
+                protocol.verdicts().iter().for_each(|&verdict| offer(Action::Commit(lease, verdict)));
                 offer(Action::Fail(lease));
             } else {
                 offer(Action::Proceed(lease));
@@ -178,7 +210,14 @@ impl Consumer {
                 (self.rows[id].step, self.rows[id].remarks.result_pruned) = (Step::Pruned, true)
             }
             Action::Prune(id) => self.rows[id] = Received::default(),
+            Action::Deferrals(action) => deferrals::apply(self, protocol, broker, action),
+            Action::Recalls(action) => recalls::apply(self, protocol, action),
         }
+    }
+
+    /// Whether a live instance holds the row's lease.
+    pub(crate) fn is_at_work(&self, id: usize) -> bool {
+        self.instances.is_at_work(id, self.rows[id].lease.filter(|&lease| lease != ORPHANED))
     }
 
     pub(crate) fn normalize(&mut self) {
@@ -188,20 +227,23 @@ impl Consumer {
     fn record(&mut self, protocol: &Protocol, broker: &mut Broker, posting: Message) {
         let (row, replays) = (&mut self.rows[posting.id], posting.replays);
         if row.step == Step::Absent || !protocol.has(Safeguard::Dedupe) {
-            let status = Status::new(Ack::AckedPosting, Processing::Pending);
-            let tries =
-                Tries { deadline: protocol.uses(Feature::Expiry).then_some(Clock::Late.now()), ..Tries::default() };
-            *row = Received { step: Step::Handle, status, tries, replays, ..Received::default() };
+            let recall = recalls::is_recall(protocol, posting);
+            *row = Received { came_with_recall: recall, recall_waits: recall, ..Received::new(protocol, posting) };
             return;
         }
-        let held = protocol.held(posting.id, row.status.processing, row.remarks);
-        match decide::on_duplicate(&held, &Trail::default(), &protocol.posting(posting)) {
+        let held =
+            Held { was_deferred: row.was_deferred, ..protocol.held(posting.id, row.status.processing, row.remarks) };
+        let decision = decide::on_duplicate(&held, &Trail::default(), &protocol.posting(posting));
+        row.recall_waits |= recalls::is_recall(protocol, posting) && !matches!(decision, OnDuplicate::Conflict(_));
+        match decision {
             OnDuplicate::Answer(result) => {
                 if !matches!(row.step, Step::Done | Step::Pruned) {
                     row.replays = row.replays.max(replays);
                 }
                 let (replays, processing) = (result.replays.try_into().unwrap(), result.status.processing);
                 let remarks = result.verdict().as_ref().map(Remarks::of).unwrap_or_default();
+                let recall = result.recall && recalls::is_recall(protocol, posting);
+                let remarks = Remarks { deferred: result.deferred, recall, ..remarks };
                 broker.publish_result(Message { id: posting.id, replays, processing, remarks });
             }
             OnDuplicate::Conflict(_) => self.raised_an_issue = true,
@@ -253,11 +295,9 @@ impl Consumer {
         remarks: Remarks,
     ) -> bool {
         let row = &mut self.rows[id];
-        let passes_the_fence = row.lease == Some(lease) && row.status.processing == Processing::Pending;
-        let commits = passes_the_fence || !protocol.has(Safeguard::Fence);
+        let commits = row.passes_the_fence(lease) || !protocol.has(Safeguard::Fence);
         if commits {
-            row.remarks = remarks;
-            (row.step, row.status.processing, row.tries) = (Step::Publish, verdict, Tries::default());
+            row.settle(verdict, remarks);
             self.instances.give(lease, id, row.publish(id));
         }
         commits
@@ -278,6 +318,23 @@ impl Consumer {
 }
 
 impl Received {
+    pub(crate) fn new(protocol: &Protocol, posting: Message) -> Self {
+        let status = Status::new(Ack::AckedPosting, Processing::Pending);
+        let tries = Tries { deadline: protocol.uses(Feature::Expiry).then_some(Clock::Late.now()), ..Tries::default() };
+        Self { step: Step::Handle, status, tries, replays: posting.replays, ..Self::default() }
+    }
+
+    pub(crate) fn passes_the_fence(&self, lease: Lease) -> bool {
+        self.lease == Some(lease) && self.step == Step::Handle
+    }
+
+    /// What only a pending posting needs is cleared, so that states that differ in nothing else are one.
+    pub(crate) fn settle(&mut self, verdict: Processing, remarks: Remarks) {
+        (self.step, self.status.processing, self.remarks) = (Step::Publish, verdict, remarks);
+        (self.tries, self.callback) = (Tries::default(), Callback::Nothing);
+        (self.is_unannounced, self.came_with_recall) = (false, false);
+    }
+
     fn publish(&self, id: usize) -> Work {
         Work::Publish(Message { id, replays: self.replays, processing: self.status.processing, remarks: self.remarks })
     }

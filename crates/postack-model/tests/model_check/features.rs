@@ -5,7 +5,7 @@ use postack_model::Processing;
 use crate::{
     consumer,
     deadline::Clock,
-    producer,
+    later, producer,
     properties::{Check, any, handling, is_settled},
     protocol::{Feature, Protocol, State},
     turns::{Look, Turn},
@@ -21,10 +21,14 @@ pub(crate) fn checks(protocol: &Protocol) -> Vec<Check> {
         Feature::Key => [key(), key_with_a_fault()],
         Feature::Expiry if protocol.uses(Feature::Outside) => [expiry(), Vec::new()],
         Feature::Expiry => [expiry(), expiry_inside()],
+        Feature::Outside if !protocol.uses(Feature::Expiry) => [Vec::new(), Vec::new()],
         Feature::Outside => [outside(), Vec::new()],
         Feature::Cancel if protocol.faults == 0 => [cancel(), Vec::new()],
         Feature::Cancel => [cancel(), cancel_with_a_fault()],
         Feature::Pruning => [pruning(), Vec::new()],
+        Feature::Deferral => [later::deferral(protocol), Vec::new()],
+        Feature::Recall => [later::recall(protocol), Vec::new()],
+        Feature::FirstRelease => [Vec::new(), Vec::new()],
     };
     protocol.features.iter().flat_map(of).flatten().collect()
 }

@@ -11,15 +11,19 @@ mod broker;
 mod consumer;
 mod cycles;
 mod deadline;
+mod deferrals;
 mod failover;
 mod features;
 mod instances;
+mod later;
 mod producer;
 mod properties;
 mod protocol;
+mod recalls;
 mod turns;
 
 use features::{CANCELLED_IS_UNSEEN, EXPIRED_HAS_NO_EFFECT, IN_ORDER};
+use later::{ANSWER_IS_THE_VERDICT, DEFERRED_IS_NOT_HANDLED, RECALL_IS_KEPT, RECALLED_HAS_NO_EFFECT};
 use properties::{NEVER_STUCK, ONE_EFFECT, SAME_VERDICT};
 use protocol::{Action, Feature, Protocol, Safeguard};
 use stateright::{Checker, HasDiscoveries, Model};
@@ -88,6 +92,88 @@ fn a_cancelled_posting_has_no_effect_through_any_fault() {
 #[test]
 fn a_pruned_posting_is_answered_and_not_handled_again_through_any_fault() {
     verify(Protocol::new(1, 1).with(&[Feature::Pruning]));
+}
+
+#[test]
+fn a_deferred_posting_is_handled_once_and_settles_as_answered_through_any_fault() {
+    verify(Protocol::new(1, 1).with(&[Feature::Deferral]));
+}
+
+#[test]
+fn a_deferred_posting_never_expires() {
+    verify(Protocol { only_ok: true, ..Protocol::new(1, 1).with(&[Feature::Deferral, Feature::Expiry]) });
+}
+
+#[test]
+fn a_posting_deferred_outside_the_database_waits_for_its_answer_past_the_deadline() {
+    let protocol = Protocol::new(1, 1).with(&[Feature::Deferral, Feature::Expiry, Feature::Outside]);
+    verify(Protocol { only_ok: true, ..protocol });
+}
+
+#[test]
+fn a_recalled_posting_has_no_effect_through_any_fault() {
+    verify(Protocol { only_ok: true, ..Protocol::new(1, 1).with(&[Feature::Recall]) });
+}
+
+#[test]
+fn a_posting_is_never_recalled_after_an_attempt_outside_the_database() {
+    verify(Protocol { only_ok: true, ..Protocol::new(1, 1).with(&[Feature::Recall, Feature::Outside]) });
+}
+
+#[test]
+fn a_deferred_posting_is_never_recalled() {
+    verify(Protocol::new(1, 0).with(&[Feature::Recall, Feature::Deferral, Feature::Cancel]));
+}
+
+#[test]
+fn a_consumer_of_the_first_release_takes_a_recall_for_a_replay() {
+    let protocol = Protocol::new(1, 1).with(&[Feature::Recall, Feature::FirstRelease]);
+    verify(Protocol { only_ok: true, only_losses: true, ..protocol });
+}
+
+#[test]
+fn a_deferral_without_the_fence_has_two_effects() {
+    counterexample(Protocol::new(1, 1).with(&[Feature::Deferral]), Safeguard::DeferralFence, ONE_EFFECT);
+}
+
+#[test]
+fn an_early_answer_that_does_not_fail_is_lost() {
+    counterexample(Protocol::new(1, 0).with(&[Feature::Deferral]), Safeguard::EarlyAnswerFails, ANSWER_IS_THE_VERDICT);
+}
+
+#[test]
+fn if_a_deferred_posting_can_expire_an_expired_posting_has_an_effect() {
+    let protocol = Protocol::new(1, 0).with(&[Feature::Deferral, Feature::Expiry]);
+    counterexample(protocol, Safeguard::DeferredNeverExpires, EXPIRED_HAS_NO_EFFECT);
+}
+
+#[test]
+fn an_unanswered_posting_that_is_redriven_is_handled_again() {
+    let protocol = Protocol::new(1, 0).with(&[Feature::Deferral]);
+    counterexample(protocol, Safeguard::DeferredIsNotRedriven, DEFERRED_IS_NOT_HANDLED);
+}
+
+#[test]
+fn if_the_producer_decides_a_recall_a_recalled_posting_has_an_effect() {
+    let protocol = Protocol::new(1, 0).with(&[Feature::Recall]);
+    counterexample(protocol, Safeguard::OnlyTheConsumerRecalls, RECALLED_HAS_NO_EFFECT);
+}
+
+#[test]
+fn a_posting_recalled_after_an_attempt_outside_the_database_has_an_effect() {
+    let protocol = Protocol::new(1, 1).with(&[Feature::Recall, Feature::Outside]);
+    counterexample(protocol, Safeguard::RecallSparesOutside, RECALLED_HAS_NO_EFFECT);
+}
+
+#[test]
+fn a_posting_recalled_after_its_deferral_has_an_effect() {
+    let protocol = Protocol::new(1, 0).with(&[Feature::Recall, Feature::Deferral]);
+    counterexample(protocol, Safeguard::RecallSparesDeferred, RECALLED_HAS_NO_EFFECT);
+}
+
+#[test]
+fn a_recall_that_only_one_copy_carries_is_lost() {
+    counterexample(Protocol::new(1, 1).with(&[Feature::Recall]), Safeguard::RecallOnEveryCopy, RECALL_IS_KEPT);
 }
 
 #[test]

@@ -35,8 +35,12 @@ pub(crate) struct Sent {
     pub(crate) cancelled: bool,
     /// The row is gone. What it held is kept for the properties alone.
     pub(crate) deleted: bool,
-    /// `claimed_at IS NOT NULL`. Kept only where a cancel can read it.
+    /// `claimed_at IS NOT NULL`. Kept only where a cancel or a recall can read it.
     pub(crate) was_claimed: bool,
+    /// `deferred_at IS NOT NULL`, until the verdict.
+    pub(crate) was_deferred: bool,
+    /// No column: the first copy that carries a recall, if one was asked for.
+    pub(crate) recall_copy: Option<u8>,
     lease: Option<Lease>,
     retry_count: u8,
     stream_position: u8,
@@ -46,7 +50,7 @@ pub(crate) struct Sent {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Work {
-    Publish { replays: u8 },
+    Publish { replays: u8, recall: bool },
     Mark { position: u8 },
 }
 
@@ -87,6 +91,8 @@ pub(crate) enum Action {
     },
     Redrive(usize),
     Cancel(usize),
+    /// The SQL function first leaves a row in `recalls`. No other step reads that, so it needs no step of its own.
+    Recall(usize),
     Prune(usize),
     /// Only without [`Safeguard::OnlyTheConsumerExpires`].
     Expire(usize),
@@ -105,6 +111,7 @@ impl Action {
             | Self::Post(_)
             | Self::Turns(_)
             | Self::Cancel(_)
+            | Self::Recall(_)
             | Self::Prune(_)
             | Self::Expire(_) => false,
         }
@@ -114,8 +121,8 @@ impl Action {
 impl Sent {
     /// What only publishing needs is cleared, so that states that differ in nothing else are one.
     fn settle(&mut self, status: Status, remarks: Remarks) {
-        let (turn, Self { replays, last_datum, .. }) = (self.turn.and(Some(Turn::Passed)), *self);
-        *self = Self { step: Step::Done, status, remarks, turn, replays, last_datum, ..Self::default() };
+        let (turn, Self { replays, last_datum, recall_copy, .. }) = (self.turn.and(Some(Turn::Passed)), *self);
+        *self = Self { step: Step::Done, status, remarks, turn, replays, last_datum, recall_copy, ..Self::default() };
     }
 
     fn withdraw(&mut self, remarks: Remarks) {
@@ -151,6 +158,10 @@ impl Producer {
                 && !self.look.is_some_and(|look| look.locks(id))
             {
                 offer(Action::Cancel(id));
+            }
+            let is_pending = row.status.processing == Processing::Pending;
+            if protocol.uses(Feature::Recall) && row.was_claimed && is_pending && row.recall_copy.is_none() {
+                offer(Action::Recall(id));
             }
             if protocol.uses(Feature::Pruning) && row.step == Step::Done && row.turn.is_none() && !row.deleted {
                 offer(Action::Prune(id));
@@ -204,13 +215,21 @@ impl Producer {
                 self.rows[id].withdraw(Remarks::default());
                 self.rows[id].cancelled = true;
             }
+            Action::Recall(id) if protocol.has(Safeguard::OnlyTheConsumerRecalls) => {
+                self.replay(id);
+                self.rows[id].recall_copy = Some(self.rows[id].replays);
+            }
+            Action::Recall(id) => self.rows[id].withdraw(Remarks { recalled: true, ..Remarks::default() }),
             Action::Prune(id) => self.rows[id].deleted = true,
             Action::Expire(id) => self.rows[id].withdraw(Remarks { expired: true, ..Remarks::default() }),
             Action::Claim { id, by, .. } => {
                 let row = &mut self.rows[id];
-                row.was_claimed = protocol.uses(Feature::Cancel);
+                row.was_claimed = protocol.uses(Feature::Cancel) || protocol.uses(Feature::Recall);
                 (row.lease, row.claimed_at) = (Some(by), self.clock);
-                self.instances.give(by, id, Work::Publish { replays: row.replays });
+                let recall = row
+                    .recall_copy
+                    .is_some_and(|copy| copy == row.replays || protocol.has(Safeguard::RecallOnEveryCopy));
+                self.instances.give(by, id, Work::Publish { replays: row.replays, recall });
             }
             Action::Proceed(lease) => self.proceed(broker, lease),
             Action::Refused(lease, refusal) => {
@@ -268,12 +287,12 @@ impl Producer {
         let Job { id, work } = self.instances.take(lease);
         let row = &mut self.rows[id];
         match work {
-            Work::Publish { replays } => {
+            Work::Publish { replays, recall } => {
                 let position = broker.publish_posting(Message {
                     id,
                     replays,
                     processing: Processing::Pending,
-                    remarks: Remarks::default(),
+                    remarks: Remarks { recall, ..Remarks::default() },
                 });
                 self.instances.give(lease, id, Work::Mark { position });
             }
@@ -296,7 +315,8 @@ impl Producer {
                 row.settle(Status::new(Ack::AckedResult, verdict.processing()), Remarks::of(&verdict))
             }
             OnResult::Raise(IssueKind::UnknownPosting) if row.deleted => return self.met_a_pruned_row = true,
-            OnResult::Confirm | OnResult::Note => {}
+            OnResult::Note => row.was_deferred |= result.remarks.deferred && row.step != Step::Done,
+            OnResult::Confirm => {}
             OnResult::Raise(_) => return self.raised_an_issue = true,
         }
         self.passed_at = self.passed_at.max(answered_replay);
@@ -314,8 +334,17 @@ impl Producer {
 
     fn replay(&mut self, id: usize) {
         let (last_datum, row) = (self.tick(), &mut self.rows[id]);
-        let Sent { status, turn, was_claimed, .. } = *row;
-        *row = Sent { status, turn, was_claimed, replays: row.replays + 1, last_datum, ..Sent::default() };
+        let Sent { status, turn, was_claimed, was_deferred, recall_copy, .. } = *row;
+        *row = Sent {
+            status,
+            turn,
+            was_claimed,
+            was_deferred,
+            recall_copy,
+            replays: row.replays + 1,
+            last_datum,
+            ..Sent::default()
+        };
     }
 
     fn tick(&mut self) -> u8 {

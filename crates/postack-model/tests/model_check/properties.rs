@@ -34,13 +34,14 @@ fn promises() -> Vec<Check> {
         Check::always(ONE_EFFECT, |_, state| {
             let mut rows = state.consumer.rows.iter().zip(&state.consumer.effects);
             rows.all(|(row, &effects)| {
-                effects <= 1 && (effects == 1 || row.status.processing == Processing::Pending || row.remarks.expired)
+                effects <= 1
+                    && (effects == 1 || row.status.processing == Processing::Pending || row.remarks.reason().is_some())
             })
         }),
         Check::always(SAME_VERDICT, |_, state| {
             !any(state, |sent, received| {
-                let differ = (sent.status.processing, sent.remarks.expired)
-                    != (received.status.processing, received.remarks.expired);
+                let differ = (sent.status.processing, sent.remarks.reason())
+                    != (received.status.processing, received.remarks.reason());
                 differ && sent.status.processing != Processing::Pending && !sent.cancelled
             })
         }),
@@ -48,8 +49,10 @@ fn promises() -> Vec<Check> {
         Check::always("no issue is raised", |_, state| {
             !state.producer.raised_an_issue && !state.consumer.raised_an_issue
         }),
-        Check::always("a posting is replayed at most once per fault", |protocol, state| {
-            !any(state, |sent, _| sent.replays > protocol.faults - state.faults_left)
+        Check::always("a posting is replayed at most once per fault or recall", |protocol, state| {
+            !any(state, |sent, _| {
+                sent.replays > protocol.faults - state.faults_left + u8::from(sent.recall_copy.is_some())
+            })
         }),
         Check::always(NEVER_STUCK, |protocol, state| is_settled(state) || !protocol.is_at_rest(state)),
     ]

@@ -35,6 +35,14 @@ pub(crate) enum Safeguard {
     OnlyTheConsumerExpires,
     CancelOnlyUnclaimed,
     Tombstone,
+    DeferralFence,
+    EarlyAnswerFails,
+    DeferredNeverExpires,
+    DeferredIsNotRedriven,
+    OnlyTheConsumerRecalls,
+    RecallSparesOutside,
+    RecallSparesDeferred,
+    RecallOnEveryCopy,
 }
 
 /// What a configuration adds to plain postings. Each multiplies the states, so few go together.
@@ -47,6 +55,12 @@ pub(crate) enum Feature {
     Outside,
     Cancel,
     Pruning,
+    /// The handler may defer, and a callback then answers.
+    Deferral,
+    /// A posting that has been claimed may be recalled. Before that, a recall is a cancel.
+    Recall,
+    /// The consumer ignores the field `recall`.
+    FirstRelease,
 }
 
 pub(crate) struct Protocol {
@@ -54,6 +68,8 @@ pub(crate) struct Protocol {
     pub(crate) faults: u8,
     /// Whether the broker's losses are the only faults. They are the ones in which postings share a watermark.
     pub(crate) only_losses: bool,
+    /// Whether handlers and answers never reject. No step tells their rejection from an `OK`, and it doubles the states.
+    pub(crate) only_ok: bool,
     pub(crate) features: &'static [Feature],
     pub(crate) without: Option<Safeguard>,
     /// The fault-free steps that the checker has taken.
@@ -94,14 +110,16 @@ impl Action {
         }
     }
 
-    /// Whether it is bound to happen. Progress may not depend on a fault, a deadline, a cancel or a pruning.
+    /// Whether it is bound to happen. Progress may not depend on a fault, a deadline, a cancel, a recall or a pruning.
     fn is_due(self) -> bool {
         let optional = matches!(
             self,
             Self::TimePasses(_)
-                | Self::Producer(producer::Action::Cancel(_) | producer::Action::Prune(_))
+                | Self::Producer(
+                    producer::Action::Cancel(_) | producer::Action::Recall(_) | producer::Action::Prune(_)
+                )
                 | Self::Consumer(consumer::Action::Prune(_))
-        );
+        ) || matches!(self, Self::Consumer(consumer::Action::Deferrals(action)) if action.is_optional());
         !optional && !self.is_fault()
     }
 
@@ -126,6 +144,7 @@ impl Protocol {
             postings,
             faults,
             only_losses: false,
+            only_ok: false,
             features: &[],
             without: None,
             steps: Steps::default(),
@@ -145,18 +164,35 @@ impl Protocol {
         self.without != Some(safeguard)
     }
 
+    pub(crate) fn verdicts(&self) -> &'static [Processing] {
+        if self.only_ok { &[Processing::Ok] } else { &[Processing::Ok, Processing::Rejected] }
+    }
+
     pub(crate) fn posting(&self, message: Message) -> Envelope {
-        Envelope { replays: message.replays.into(), ..self.recorded[message.id].clone() }
+        Envelope {
+            replays: message.replays.into(),
+            recall: message.remarks.recall,
+            ..self.recorded[message.id].clone()
+        }
     }
 
     pub(crate) fn result(&self, message: Message) -> Envelope {
-        self.posting(message).answer(message.remarks.verdict(message.processing).as_ref(), Trail::default())
+        let verdict = message.remarks.verdict(message.processing);
+        Envelope {
+            deferred: message.remarks.deferred,
+            ..self.posting(message).answer(verdict.as_ref(), Trail::default())
+        }
     }
 
     /// A row as the decisions see it. Only the producer's decisions look at the peer.
     pub(crate) fn held(&self, id: usize, processing: Processing, remarks: Remarks) -> Held {
         let Envelope { consumer, digest, .. } = &self.recorded[id];
-        Held { peer: consumer.clone(), content_digest: digest.clone().unwrap(), verdict: remarks.verdict(processing) }
+        Held {
+            peer: consumer.clone(),
+            content_digest: digest.clone().unwrap(),
+            verdict: remarks.verdict(processing),
+            was_deferred: false,
+        }
     }
 
     /// Whether nothing more is bound to happen.
@@ -185,7 +221,7 @@ impl Model for Protocol {
 
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
         state.producer.actions(self, &state.broker, state.clock, |action| actions.push(Action::Producer(action)));
-        state.consumer.actions(self, &state.broker, |action| actions.push(Action::Consumer(action)));
+        state.consumer.actions(self, &state.broker, state.clock, |action| actions.push(Action::Consumer(action)));
         let early = actions.iter().any(|action| action.is_due());
         let overdue = state.producer.overdue(self, &state.broker);
         actions.extend(overdue.map(|id| Action::Producer(producer::Action::Overdue { id, early })));
@@ -234,7 +270,7 @@ impl Model for Protocol {
     /// The first state past the limit is still visited, and fails a property. So this hides nothing, and ends a search
     /// in which replays never stop.
     fn within_boundary(&self, state: &State) -> bool {
-        state.producer.rows.iter().all(|row| row.replays <= self.faults + 1)
+        state.producer.rows.iter().all(|row| row.replays <= self.faults + 1 + u8::from(row.recall_copy.is_some()))
     }
 
     fn properties(&self) -> Vec<Property<Self>> {

@@ -18,10 +18,15 @@ impl Trouble {
     /// The trouble behind `error`, however deeply it is wrapped.
     pub fn behind(error: &(dyn std::error::Error + 'static)) -> Option<Self> {
         let refusal = refusal(error)?;
-        match refusal.code().code() {
+        // "cached plan must not change result type", in any language.
+        let is_stale = refusal.code().code() == "0A000" && refusal.routine() == Some("RevalidateCachedQuery");
+        Self::of(refusal.code().code()).or(is_stale.then_some(Self::Session))
+    }
+
+    /// The trouble that an SQLSTATE stands for.
+    pub fn of(state: &str) -> Option<Self> {
+        match state {
             "25006" | "26000" | "42P05" => Some(Self::Session),
-            // "cached plan must not change result type", in any language.
-            "0A000" if refusal.routine() == Some("RevalidateCachedQuery") => Some(Self::Session),
             code if code.starts_with("57P") || code.starts_with("08") => Some(Self::Session),
             "53000" | "53100" | "53200" | "53300" | "58000" | "58030" => Some(Self::Resources),
             _ => None,
@@ -31,7 +36,12 @@ impl Trouble {
 
 /// Whether the transaction lost a race, and may simply be run again.
 pub fn is_contention(error: &(dyn std::error::Error + 'static)) -> bool {
-    sql_state(error).is_some_and(|state| matches!(state.code(), "40001" | "40P01"))
+    sql_state(error).is_some_and(|state| is_race(state.code()))
+}
+
+/// The same of an SQLSTATE.
+pub fn is_race(state: &str) -> bool {
+    matches!(state, "40001" | "40P01")
 }
 
 /// Waits a random moment that grows with the number of races lost.

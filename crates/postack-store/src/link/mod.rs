@@ -23,7 +23,7 @@ pub(crate) use self::{
     settings::Settings,
 };
 pub use self::{
-    errors::{Trouble, give_up_behind, is_ambiguous, is_contention, snooze_behind, sql_state, step_aside},
+    errors::{Trouble, give_up_behind, is_ambiguous, is_contention, is_race, snooze_behind, sql_state, step_aside},
     handler_tx::{EndedByHandler, RolledBack},
     listener::Listener,
     pool::{Session, Tx},

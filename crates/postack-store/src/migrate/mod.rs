@@ -74,8 +74,11 @@ pub(crate) async fn state(pool: &Pool, schema: &str) -> Result<Option<(String, u
     let sql = format!("SELECT participant, version FROM \"{schema}\".migration");
     match pool.query("read the schema's version", &sql, &[]).await {
         Ok(rows) => read_first(&rows, |row| Ok((row.get()?, row.count()?))),
-        Err(error) if sql_state(&error).is_some_and(|state| matches!(state.code(), "42P01" | "3F000")) => Ok(None),
-        Err(error) => Err(error),
+        Err(error) => match sql_state(&error).map(|state| state.code()) {
+            Some("42P01" | "3F000") => Ok(None),
+            Some("42501") => Err(error.advising(&format!("connect as the role that owns the schema \"{schema}\""))),
+            _ => Err(error),
+        },
     }
 }
 
@@ -119,7 +122,9 @@ async fn upgrade(store: &Store, from: usize, is_new: bool, lease: Lease) -> Resu
         }
     }
     run(store, "UPDATE {schema}.migration SET version = $2 + 1, lease = NULL WHERE one AND lease = $1", lock).await?;
-    tracing::info!(schema = store.0.words.schema, version = from + 1, "migrated the schema");
+    if !is_new {
+        tracing::info!(schema = store.0.words.schema, version = from + 1, "migrated the schema");
+    }
     Ok(true)
 }
 

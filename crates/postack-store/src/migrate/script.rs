@@ -21,7 +21,10 @@ const POSTGRES: &[&[&str]; SCHEMA_VERSION] = &[
         include_str!("../../migrations/postgres/2_tables.sql"),
         include_str!("../../migrations/postgres/2_helpers.sql"),
         include_str!("../../migrations/postgres/2_surface.sql"),
+        include_str!("../../migrations/postgres/2_results.sql"),
         include_str!("../../migrations/postgres/2_workers.sql"),
+        include_str!("../../migrations/postgres/2_later.sql"),
+        include_str!("../../migrations/postgres/2_waiting.sql"),
         include_str!("../../migrations/postgres/2_rights.sql"),
     ],
 ];
@@ -33,7 +36,10 @@ const COCKROACH: &[&[&str]; SCHEMA_VERSION] = &[
     ],
     &[
         include_str!("../../migrations/cockroachdb/2_tables.sql"),
+        include_str!("../../migrations/cockroachdb/2_results.sql"),
         include_str!("../../migrations/cockroachdb/2_workers.sql"),
+        include_str!("../../migrations/cockroachdb/2_later.sql"),
+        include_str!("../../migrations/cockroachdb/2_waiting.sql"),
     ],
 ];
 
@@ -67,6 +73,7 @@ pub(super) struct Step {
 pub(super) fn steps(words: &Vocabulary, from: usize, is_new: bool) -> Vec<Step> {
     let versions = if words.dialect == Dialect::Postgres { POSTGRES } else { COCKROACH };
     let step = |sql: String| {
+        let sql = sql.replace("{is_new}", &is_new.to_string());
         let sql = words.name(&if is_new { sql.replace("INDEX CONCURRENTLY", "INDEX") } else { sql });
         Step { is_concurrent: sql.contains("INDEX CONCURRENTLY"), sql }
     };
@@ -152,7 +159,10 @@ mod tests {
     #[test]
     fn released_migrations_are_never_edited() {
         let words = Vocabulary { schema: "postack".into(), me: "shop".parse().unwrap(), dialect: Dialect::Postgres };
-        let hash = Sha256::digest(steps(&words, 0, false).into_iter().map(|step| step.sql).collect::<String>());
-        assert_eq!(hash[..8].iter().map(|byte| format!("{byte:02x}")).collect::<String>(), "0c0af4f986a0f224");
+        let fingerprint = |from| {
+            let hash = Sha256::digest(steps(&words, from, false).into_iter().map(|step| step.sql).collect::<String>());
+            hash[..8].iter().map(|byte| format!("{byte:02x}")).collect::<String>()
+        };
+        assert_eq!([0, 1].map(fingerprint), ["0c0af4f986a0f224", "7596e7a277be3edf"]);
     }
 }

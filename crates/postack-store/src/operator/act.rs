@@ -3,7 +3,10 @@
 use postack_model::{Result, Side, limits, text::one_line};
 
 use super::{Filter, Summary};
-use crate::{MessageKey, Store, rows::in_key_order};
+use crate::{
+    MessageKey, Store,
+    rows::{in_key_order, read_first},
+};
 
 /// What an operator can do to messages. Each goes into their audit trail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,10 +21,31 @@ pub enum Action {
     Redrive,
     /// Ends dead letters. A posting that its handler could not handle, or that the broker could never take, is
     /// `REJECTED` as `abandoned`; a verdict that the result handler could not handle is left unhandled, and a
-    /// settled posting's replay is given up.
+    /// settled posting's replay is given up. A posting that was deferred is left alone, here and by a redrive: its
+    /// handler has written, so it needs an answer.
     Reject,
+    /// Ends pending postings in the outbox on the producer's own authority: they are `REJECTED` as `forced`.
+    ///
+    /// **The consumer may have handled one already, or may yet.** Its verdict then raises an issue. A producer instance
+    /// removes their copies from the broker, if its user may.
+    ///
+    /// A settled posting keeps its verdict. If it is being replayed, that is given up.
+    ForceReject,
     /// Withdraws postings that were never claimed. They are `REJECTED` as `cancelled`.
     Cancel,
+    /// Cancels the postings that were never claimed, and asks the consumers of the other pending ones to withdraw them.
+    /// A consumer that has not acted on one rejects it as `recalled`. Otherwise the ordinary verdict comes.
+    Recall,
+}
+
+/// The messages that an action would have applied to at one moment.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Counted {
+    /// How many they are.
+    pub count: u64,
+    /// Names them for [`Filter::counted`], for an hour.
+    pub number: u64,
 }
 
 /// For which rows, what changes, and the audit entry's action.
@@ -31,6 +55,8 @@ struct Rule {
     noted_as: &'static str,
     /// Whether the rows must be changed in the order posted.
     in_turn: bool,
+    /// A statement that must commit with the change. It reads the rows' `id` and `peer` from `changed`.
+    also: Option<&'static str>,
     filter: Filter,
 }
 
@@ -39,6 +65,9 @@ const BACKING_OFF: &str = "m.step IN ('PUBLISH', 'HANDLE') AND m.lease IS NULL A
 /// A copy may be out, and no answer has ended the wait.
 const UNDER_WAY: &str =
     "(m.step = 'AWAIT' OR m.step = 'PUBLISH' AND (m.ack <> 'NACKED' OR m.may_be_out OR m.lease IS NOT NULL))";
+const TELL_PRODUCERS: &str = "INSERT INTO {schema}.notices SELECT id, peer FROM changed ON CONFLICT DO NOTHING";
+const ASK_FOR_REMOVAL: &str = "INSERT INTO {schema}.probes (peer, forced_at) SELECT DISTINCT peer, now() FROM changed
+    ON CONFLICT (peer) DO UPDATE SET forced_at = excluded.forced_at";
 const PAGE: usize = 10_000;
 const BATCH: usize = 500;
 
@@ -61,7 +90,12 @@ macro_rules! redrive {
 
 impl Action {
     fn rules(self, side: Side, filter: &Filter) -> Vec<Rule> {
-        let rule = |fits, set, noted_as| Rule { fits, set, noted_as, in_turn: false, filter: filter.clone() };
+        let rule =
+            |fits, set, noted_as| Rule { fits, set, noted_as, in_turn: false, also: None, filter: filter.clone() };
+        let cancel = || {
+            rule("m.step IN ('TURN', 'PUBLISH') AND {cancellable}", "{withdrawn}, reason = 'cancelled'", "cancelled")
+        };
+        let give_up_replay = |fits| rule(fits, "{settled_again}, commanded_replay = NULL", "replay_abandoned");
         match (self, side) {
             // What is under way goes first, so that a posting which is settled meanwhile is met by the later rules.
             (Self::Replay, Side::Outbox) => {
@@ -84,22 +118,26 @@ impl Action {
             (Self::Redrive, Side::Outbox) => vec![rule(DEAD, redrive!(""), "redriven")],
             // After an attempt outside the database only another attempt can tell the verdict, so an operator who asks
             // for one overrules the deadline.
-            (Self::Redrive, Side::Inbox) => vec![rule(
-                DEAD,
-                redrive!(", deadline = CASE WHEN m.step = 'DEAD_HANDLE' AND NOT m.began_outside THEN m.expires_at END"),
-                "redriven",
-            )],
+            (Self::Redrive, Side::Inbox) => {
+                let set = redrive!(
+                    ", deadline = CASE WHEN m.step = 'DEAD_HANDLE' AND NOT m.began_outside THEN m.expires_at END"
+                );
+                vec![Rule { also: Some(TELL_PRODUCERS), ..rule(DEAD, set, "redriven") }]
+            }
+            (Self::ForceReject, Side::Outbox) => {
+                let set = "{withdrawn}, reason = 'forced', commanded_replay = NULL";
+                vec![
+                    Rule { also: Some(ASK_FOR_REMOVAL), ..rule("{awaits_verdict}", set, "forced") },
+                    give_up_replay("m.step IN ({outbound}) AND m.processing <> 'PENDING'"),
+                ]
+            }
             (Self::Reject, Side::Outbox) => vec![
                 rule(
                     "m.step = 'DEAD_HANDLE'",
                     "step = 'DONE', lane = m.processing, due_at = m.settled_at, handling = 'ABANDONED'",
                     "result_abandoned",
                 ),
-                rule(
-                    "m.step = 'DEAD_PUBLISH' AND m.processing <> 'PENDING'",
-                    "{settled_again}, commanded_replay = NULL",
-                    "replay_abandoned",
-                ),
+                give_up_replay("m.step = 'DEAD_PUBLISH' AND m.processing <> 'PENDING'"),
                 // If any copy may have reached the consumer, the verdict is the consumer's to give.
                 rule(
                     "m.step = 'DEAD_PUBLISH' AND m.ack = 'NACKED' AND NOT m.may_be_out",
@@ -113,12 +151,10 @@ impl Action {
                  step = 'PUBLISH', lane = '', due_at = now()",
                 "abandoned",
             )],
-            (Self::Cancel, Side::Outbox) => vec![rule(
-                "m.step IN ('TURN', 'PUBLISH') AND {cancellable}",
-                "{withdrawn}, reason = 'cancelled'",
-                "cancelled",
-            )],
-            (Self::Replay | Self::Cancel, Side::Inbox) => Vec::new(),
+            (Self::Cancel, Side::Outbox) => vec![cancel()],
+            // A posting that is claimed meanwhile is met by the second rule.
+            (Self::Recall, Side::Outbox) => vec![cancel(), rule("{recallable}", "{recall_asked}", "recall_asked")],
+            (Self::Replay | Self::Cancel | Self::Recall | Self::ForceReject, Side::Inbox) => Vec::new(),
         }
     }
 }
@@ -133,6 +169,30 @@ impl Store {
             }
         }
         Ok(count)
+    }
+
+    /// The same, and remembers which those are for an hour.
+    pub async fn count_and_remember(&self, action: Action, filter: &Filter) -> Result<Counted> {
+        let forget = "DELETE FROM {schema}.counted WHERE at < now() - INTERVAL '1 hour'";
+        self.run_slow(Side::Outbox, "count messages", forget, &[]).await?;
+        // Small enough for JavaScript.
+        let mut counted = Counted { count: 0, number: fastrand::u64(1..1 << 53) };
+        for side in filter.sides() {
+            for rule in action.rules(side, filter) {
+                let parts = rule.filter.parts(side, rule.fits);
+                let sql = format!(
+                    "WITH kept AS (
+                         INSERT INTO {{schema}}.counted (number, side, id, peer) SELECT {}, {{side}}, id, peer FROM ({}) AS matches
+                         ON CONFLICT DO NOTHING RETURNING id
+                     ) SELECT count(*) FROM kept",
+                    counted.number,
+                    parts.select("m.id, m.peer")
+                );
+                let rows = self.run_slow(side, "count messages", &sql, &parts.params()).await?;
+                counted.count += read_first(&rows, |row| row.count())?.unwrap_or(0);
+            }
+        }
+        Ok(counted)
     }
 
     /// Applies `action` to the matches that are fit for it, in small transactions, and returns how many.
@@ -187,11 +247,14 @@ impl Store {
     }
 
     async fn apply(&self, side: Side, rule: &Rule, mut keys: Vec<MessageKey>, note: Option<&str>) -> Result<u64> {
-        let Rule { fits, set, noted_as, .. } = rule;
+        let Rule { fits, set, noted_as, also, .. } = rule;
+        let also = also.map(|statement| format!(", also AS ({statement} RETURNING peer)")).unwrap_or_default();
         let sql = format!(
-            "UPDATE {{box}} AS m SET {set},
-                 trail = {{schema}}.noted(m.trail, {{schema}}.entry(now(), '{{me}}', '{noted_as}', $3))
-             FROM unnest($1, $2) AS u (id, peer) WHERE {{same}} AND coalesce({fits}, false) RETURNING m.replays"
+            "WITH changed AS (
+                 UPDATE {{box}} AS m SET {set},
+                     trail = {{schema}}.noted(m.trail, {{schema}}.entry(now(), '{{me}}', '{noted_as}', $3))
+                 FROM unnest($1, $2) AS u (id, peer) WHERE {{same}} AND coalesce({fits}, false) RETURNING m.id, m.peer
+             ){also} SELECT 1 FROM changed"
         );
         let (ids, peers) = in_key_order(&mut keys, |key| key);
         Ok(self.run_slow(side, "change messages", &sql, &[&ids, &peers, &note]).await?.len() as u64)

@@ -11,7 +11,7 @@ use postack_model::{Delivery, Error, ErrorKind, MessageId, Participant, Processi
 
 use crate::{
     MessageKey,
-    sql::{Param, micros},
+    sql::{Param, big, micros},
 };
 
 /// Which messages to list or act on. The default is all of them; each setter narrows it.
@@ -22,11 +22,14 @@ use crate::{
 pub struct Filter {
     side: Option<Side>,
     ids: Option<Vec<MessageId>>,
+    id_prefix: Option<String>,
     peer: Option<Participant>,
     message_type: Option<String>,
     key: Option<String>,
     processing: Option<Processing>,
     delivery: Option<Delivery>,
+    failure: Option<String>,
+    counted: Option<u64>,
     older_than: Option<Duration>,
     since: Option<Timestamp>,
     /// Only postings whose latest verdict, the first or the answer to a commanded replay, came at this time or later.
@@ -66,6 +69,21 @@ impl Filter {
         self
     }
 
+    /// Only those whose id begins with this.
+    pub fn id_prefix(self, start: impl Into<String>) -> Self {
+        Self { id_prefix: Some(start.into()), ..self }
+    }
+
+    /// Only those that are failing or dead for the cause with this [`id`](super::Failure::id).
+    pub fn failure(self, id: impl Into<String>) -> Self {
+        Self { failure: Some(id.into()), ..self }
+    }
+
+    /// Only those that were [counted](super::Counted) under this number. Add it to the filter that was counted.
+    pub fn counted(self, number: u64) -> Self {
+        Self { counted: Some(number), ..self }
+    }
+
     /// Only to or from this participant.
     pub fn peer(self, peer: Participant) -> Self {
         Self { peer: Some(peer), ..self }
@@ -86,7 +104,8 @@ impl Filter {
         Self { processing: Some(processing), ..self }
     }
 
-    /// Only at this stage of delivery.
+    /// Only at this stage of delivery. In the outbox, `Deferred` takes what the consumer has deferred, and `DeadLetter`
+    /// also what is one at the consumer.
     pub fn delivery(self, delivery: Delivery) -> Self {
         Self { delivery: Some(delivery), ..self }
     }
@@ -143,20 +162,30 @@ impl Filter {
 
     /// The filter as SQL. Each part is an index range; together they hold every match once.
     pub(super) fn parts(&self, side: Side, also: &str) -> Parts {
-        const UNFINISHED: &str = "m.step IN ('TURN', 'PUBLISH', 'AWAIT', 'HANDLE', 'DEAD_PUBLISH', 'DEAD_HANDLE')";
+        const UNFINISHED: &str = "m.step IN ({unfinished})";
         const TIME: &str = "coalesce(m.settled_at, m.inception_datum)";
         let mut params = Vec::new();
         let mut bind = |value: Box<dyn Param + Send>| {
             params.push(value);
             format!("${}", params.len())
         };
-        let mut all = vec![also.to_owned()];
+        let (mut all, mut delivery) = (vec![also.to_owned()], self.delivery);
+        all.extend(delivery.take_if(|it| *it == Delivery::Deferred).map(|_| "{is_deferred}".into()));
+        all.extend(delivery.take_if(|it| *it == Delivery::DeadLetter).map(|_| "{is_dead}".into()));
+        all.extend(self.counted.map(|number| {
+            format!(
+                "EXISTS (SELECT 1 FROM {{schema}}.counted AS c
+                     WHERE c.number = {} AND c.side = '{side}' AND c.id = m.id AND c.peer = m.peer)",
+                bind(Box::new(big(number)))
+            )
+        }));
         for (column, value) in [
             ("m.peer", self.peer.as_ref().map(Participant::as_str)),
             ("m.message_type", self.message_type.as_deref()),
             ("m.order_key", self.key.as_deref()),
             ("m.processing", self.processing.map(Processing::as_str)),
-            ("{schema}.delivery(m.step, m.lease, m.last_error)", self.delivery.map(Delivery::as_str)),
+            ("{schema}.delivery(m.step, m.lease, m.last_error)", delivery.map(Delivery::as_str)),
+            ("{failure_id}", self.failure.as_deref()),
         ] {
             // No stored text holds NUL, and the server would refuse to look for it.
             all.extend(value.map(|value| format!("{column} = {}", bind(Box::new(value.replace('\0', "\u{1}"))))));
@@ -188,12 +217,20 @@ impl Filter {
                 }
             });
         }
+        all.extend(self.id_prefix.as_ref().map(|start| {
+            let literal = start.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_").replace('\0', "\u{1}");
+            format!("m.id LIKE {}", bind(Box::new(literal + "%")))
+        }));
         let mut ranges = Vec::new();
         if let Some(ids) = &self.ids {
             let ids = bind(Box::new(ids.iter().map(MessageId::to_string).collect::<Vec<_>>()));
             ranges.push((format!("m.id = ANY ({ids}) AND {{step}} <> 'PRUNED'"), TIME));
-        } else if self.delivery == Some(Delivery::DeadLetter) {
-            ranges.push(("m.step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')".to_owned(), TIME));
+        } else if self.id_prefix.is_some() {
+            ranges.push(("{step} <> 'PRUNED'".to_owned(), TIME));
+        } else if self.delivery == Some(Delivery::DeadLetter) && side == Side::Inbox {
+            ranges.push(("m.step IN ({dead})".to_owned(), TIME));
+        } else if self.delivery == Some(Delivery::DeadLetter) || self.failure.is_some() {
+            ranges.push((UNFINISHED.to_owned(), TIME));
         } else {
             ranges.extend(self.finished_before.is_none().then(|| (UNFINISHED.to_owned(), TIME)));
             for verdict in [Processing::Ok, Processing::Rejected] {
@@ -216,6 +253,12 @@ pub(super) struct Parts {
 }
 
 impl Parts {
+    /// A query for `columns` of all matches.
+    pub(super) fn select(&self, columns: &str) -> String {
+        let ranges = self.ranges.iter().map(|(range, _)| format!("SELECT {columns} FROM {{box}} AS m WHERE {range}"));
+        ranges.collect::<Vec<_>>().join(" UNION ALL ")
+    }
+
     pub(super) fn params(&self) -> Vec<&dyn Param> {
         self.params.iter().map(|param| &**param as _).collect()
     }

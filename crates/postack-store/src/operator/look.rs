@@ -17,6 +17,7 @@ impl Store {
         }
         found.sort_by_cached_key(|summary| std::cmp::Reverse(summary.cursor()));
         found.truncate(limit);
+        self.explain(found.iter_mut()).await?;
         Ok(found)
     }
 
@@ -53,11 +54,7 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<(MessageKey, i64)>> {
         let parts = filter.parts(Side::Outbox, &format!("{also} AND m.turn_number > {after}"));
-        let ranges = parts
-            .ranges
-            .iter()
-            .map(|(range, _)| format!("SELECT m.id, m.peer, m.turn_number FROM {{box}} AS m WHERE {range}"));
-        let sql = format!("{} ORDER BY turn_number LIMIT {limit}", ranges.collect::<Vec<_>>().join(" UNION ALL "));
+        let sql = format!("{} ORDER BY turn_number LIMIT {limit}", parts.select("m.id, m.peer, m.turn_number"));
         let rows = self.run_slow(Side::Outbox, "list messages", &sql, &parts.params()).await?;
         read_all(&rows, |row| Ok((row.key()?, row.get()?)))
     }

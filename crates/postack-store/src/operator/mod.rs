@@ -8,10 +8,12 @@ mod look;
 mod overview;
 mod prune;
 mod record;
+mod waiting;
 
-pub use act::Action;
+pub use act::{Action, Counted};
 pub use filter::{Cursor, Filter};
 pub use flow::{Limited, MAX_RULES, Paused};
 pub use overview::{Activity, Backlog, Overview};
 pub use prune::Pruning;
 pub use record::{Header, Record, Summary};
+pub use waiting::{Failure, Problem, Waiting};

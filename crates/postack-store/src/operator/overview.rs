@@ -5,9 +5,10 @@ use std::time::Duration;
 use postack_model::{Participant, Result, Scope, Side, Timestamp};
 use serde::Serialize;
 
-use super::{Limited, Paused};
+use super::{Limited, Paused, Problem};
 use crate::{
     Store,
+    agreement::Agreement,
     instances::LiveInstance,
     rows::{read_all, read_first},
     sql::big,
@@ -21,6 +22,8 @@ pub struct Overview {
     pub participant: Participant,
     /// When this was so, by its database.
     pub at: Timestamp,
+    /// What is wrong now. It is empty if nothing is.
+    pub problems: Vec<Problem>,
     /// Each side and peer with anything unfinished, an open issue, or one of the latest verdicts.
     pub peers: Vec<Backlog>,
     /// Issues that nobody has resolved.
@@ -31,6 +34,8 @@ pub struct Overview {
     pub pauses: Vec<Paused>,
     /// What is limited.
     pub limits: Vec<Limited>,
+    /// How far each consumer is known to agree with the outbox, if it has answered a check.
+    pub agreements: Vec<Agreement>,
 }
 
 /// What is unfinished with one peer on one side.
@@ -45,13 +50,17 @@ pub struct Backlog {
     pub pending: u64,
     /// Postings whose `not_before` is still to come.
     pub scheduled: u64,
-    /// Messages that wait for a person.
+    /// Those of the pending postings that are deferred, and wait for their answer.
+    pub deferred: u64,
+    /// Messages that wait for a person. In the outbox, that includes those that are dead letters at the consumer.
     pub dead_letters: u64,
+    /// Verdicts that wait for the result handler, or are in its hands.
+    pub unhandled_results: u64,
     /// Settled postings that were replayed on command, and that it has yet to answer again.
     pub replaying: u64,
     /// Open issues with what came from it.
     pub open_issues: u64,
-    /// Since when the oldest pending posting has been due.
+    /// Since when the oldest pending posting has been due, leaving out those that are deferred.
     pub oldest_pending: Option<Timestamp>,
 }
 
@@ -65,29 +74,35 @@ pub struct Activity {
     pub at: Timestamp,
     /// How many were stored.
     pub settled: u64,
-    /// Their mean time from posting to verdict, over the latest 200 of each verdict, in milliseconds.
+    /// How many of those were `REJECTED`.
+    pub rejected: u64,
+    /// How many of the messages that are now failing, or dead letters, last failed in it.
+    pub failed: u64,
+    /// The mean time from posting, or from `not_before`, to the verdict, over the latest 200 of each verdict, in milliseconds.
     pub round_trip_ms: Option<f64>,
 }
 
 const BACKLOG: &str = "
-    SELECT peer, sum(pending)::BIGINT, sum(scheduled)::BIGINT, sum(dead)::BIGINT, sum(replaying)::BIGINT,
-        sum(issues)::BIGINT, min(oldest)
+    SELECT peer, sum(pending)::BIGINT, sum(scheduled)::BIGINT, sum(deferred)::BIGINT, sum(dead)::BIGINT,
+        sum(unhandled)::BIGINT, sum(replaying)::BIGINT, sum(issues)::BIGINT, min(oldest)
     FROM (
         SELECT peer,
             count(*) FILTER (WHERE processing = 'PENDING' AND coalesce(not_before <= now(), true)) AS pending,
             count(*) FILTER (WHERE processing = 'PENDING' AND not_before > now()) AS scheduled,
-            count(*) FILTER (WHERE step IN ('DEAD_PUBLISH', 'DEAD_HANDLE')) AS dead,
+            count(*) FILTER (WHERE {is_deferred}) AS deferred,
+            count(*) FILTER (WHERE {is_dead}) AS dead,
+            count(*) FILTER (WHERE $2 AND step = 'HANDLE') AS unhandled,
             count(*) FILTER (WHERE $2 AND processing <> 'PENDING' AND step IN ('TURN', 'PUBLISH', 'AWAIT')) AS replaying,
             0 AS issues,
             min(greatest(inception_datum, coalesce(not_before, inception_datum)))
-                FILTER (WHERE processing = 'PENDING' AND coalesce(not_before <= now(), true)) AS oldest
-        FROM {box} WHERE step IN ('TURN', 'PUBLISH', 'AWAIT', 'HANDLE', 'DEAD_PUBLISH', 'DEAD_HANDLE') GROUP BY peer
+                FILTER (WHERE processing = 'PENDING' AND coalesce(not_before <= now(), true) AND NOT {is_deferred}) AS oldest
+        FROM {box} AS m WHERE step IN ({unfinished}) GROUP BY peer
         UNION ALL
-        (SELECT peer, 0, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'OK' ORDER BY due_at DESC LIMIT 1000)
+        (SELECT peer, 0, 0, 0, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'OK' ORDER BY due_at DESC LIMIT 1000)
         UNION ALL
-        (SELECT peer, 0, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'REJECTED' ORDER BY due_at DESC LIMIT 1000)
+        (SELECT peer, 0, 0, 0, 0, 0, 0, 0, NULL FROM {box} WHERE step = 'DONE' AND lane = 'REJECTED' ORDER BY due_at DESC LIMIT 1000)
         UNION ALL
-        SELECT split_part(subject, '.', 3), 0, 0, 0, 0, count(*), NULL FROM {schema}.raised
+        SELECT split_part(subject, '.', 3), 0, 0, 0, 0, 0, 0, count(*), NULL FROM {schema}.raised
         WHERE resolved_at IS NULL AND split_part(subject, '.', 1) = $1 AND split_part(subject, '.', 3) ~ '^[a-z0-9_-]{1,63}$'
         GROUP BY 1
     ) AS parts GROUP BY peer ORDER BY peer LIMIT 1000";
@@ -98,8 +113,14 @@ const ACTIVITY: &str = "
         SELECT to_timestamp((clock.seconds - clock.seconds % $1 - n * $1)::FLOAT8) AS began
         FROM (SELECT floor(extract(epoch FROM now()))::BIGINT AS seconds) AS clock,
             generate_series(1::BIGINT, $2) AS back (n)
+    ), failures AS MATERIALIZED (
+        SELECT to_timestamp((seconds - seconds % $1)::FLOAT8) AS began, count(*) AS failed FROM (
+            SELECT floor(extract(epoch FROM {failed_at}))::BIGINT AS seconds FROM {box} AS m
+            WHERE m.step IN ({unfinished}) AND {error} IS NOT NULL
+        ) AS each_failure GROUP BY 1
     )
-    SELECT s.began, sum(c.settled)::BIGINT, (sum(t.mean * c.settled::FLOAT8) / nullif(sum(c.settled)::FLOAT8, 0))::FLOAT8
+    SELECT s.began, sum(c.settled)::BIGINT, (sum(c.settled) FILTER (WHERE v.verdict = 'REJECTED'))::BIGINT,
+        (SELECT f.failed FROM failures AS f WHERE f.began = s.began), (sum(t.mean * c.settled::FLOAT8) / nullif(sum(c.settled)::FLOAT8, 0))::FLOAT8
     FROM stretches AS s, (VALUES ('OK'), ('REJECTED')) AS v (verdict),
     LATERAL (
         SELECT count(*) AS settled FROM {box}
@@ -107,7 +128,9 @@ const ACTIVITY: &str = "
     ) AS c,
     LATERAL (
         SELECT avg(millis) AS mean FROM (
-            SELECT extract(epoch FROM settled_at - inception_datum)::FLOAT8 * 1000 AS millis FROM {box}
+            SELECT extract(epoch FROM settled_at - least(
+                greatest(inception_datum, coalesce(not_before, inception_datum)), settled_at
+            ))::FLOAT8 * 1000 AS millis FROM {box}
             WHERE step = 'DONE' AND lane = v.verdict AND due_at >= s.began AND due_at < s.began + $1 * INTERVAL '1 second'
             ORDER BY due_at DESC LIMIT 200
         ) AS latest
@@ -117,6 +140,12 @@ const ACTIVITY: &str = "
 impl Store {
     /// The state of the participant.
     pub async fn overview(&self) -> Result<Overview> {
+        let figures = self.figures().await?;
+        Ok(Overview { problems: self.problems(figures.open_issues).await?, ..figures })
+    }
+
+    /// The same without its problems, which take a second pass.
+    pub async fn figures(&self) -> Result<Overview> {
         let mut peers = Vec::new();
         for side in [Side::Outbox, Side::Inbox] {
             let stream = postack_model::Kind::read_by(side).stream();
@@ -128,7 +157,9 @@ impl Store {
                         peer: row.parse()?,
                         pending: row.count()?,
                         scheduled: row.count()?,
+                        deferred: row.count()?,
                         dead_letters: row.count()?,
+                        unhandled_results: row.count()?,
                         replaying: row.count()?,
                         open_issues: row.count()?,
                         oldest_pending: row.maybe_time()?,
@@ -142,7 +173,9 @@ impl Store {
             read_first(&rows, |row| Ok((row.time()?, row.count()?)))?.unwrap_or((Timestamp::MIN, 0));
         let (instances, all) = (self.live_instances().await?, Scope::all());
         let (pauses, limits) = (self.pauses(&all).await?, self.limits(&all).await?);
-        Ok(Overview { participant: self.me().clone(), at, peers, open_issues, instances, pauses, limits })
+        let (participant, agreements) = (self.me().clone(), self.agreements().await?);
+        let problems = Vec::new();
+        Ok(Overview { participant, at, problems, peers, open_issues, instances, pauses, limits, agreements })
     }
 
     /// The last `stretches` whole stretches of `length` on both sides, oldest first.
@@ -152,7 +185,8 @@ impl Store {
             let rows =
                 self.run_slow(side, "sum up the activity", ACTIVITY, &[&seconds, &big(stretches.min(1000))]).await?;
             found.extend(read_all(&rows, |row| {
-                Ok(Activity { side, at: row.time()?, settled: row.count()?, round_trip_ms: row.get()? })
+                let (at, settled, rejected, failed) = (row.time()?, row.count()?, row.count()?, row.count()?);
+                Ok(Activity { side, at, settled, rejected, failed, round_trip_ms: row.get()? })
             })?);
         }
         Ok(found)

@@ -19,10 +19,20 @@ pub struct Pruning<'a> {
     rest: Filter,
 }
 
+/// It notes how far it has gone, so that what the consumer still holds does not pass for forgotten.
 static DELETE: Statement = Statement {
     to: "prune the outbox",
-    sql: "DELETE FROM {box} AS m USING unnest($1, $2) AS u (id, peer)
-          WHERE {same} AND {step} = 'DONE' AND m.turn IS NULL RETURNING m.replays",
+    sql: "WITH gone AS (
+              DELETE FROM {box} AS m USING unnest($1, $2) AS u (id, peer)
+              WHERE {same} AND {step} = 'DONE' AND m.turn IS NULL RETURNING m.peer, m.inception_datum, m.ack
+          ), noted AS (
+              INSERT INTO {schema}.consumers AS c (peer, pruned_until)
+              SELECT peer, max(inception_datum) FROM gone WHERE ack = 'ACKED_RESULT' GROUP BY peer ORDER BY peer
+              ON CONFLICT (peer) DO UPDATE
+              SET pruned_until = greatest(coalesce(c.pruned_until, excluded.pruned_until), excluded.pruned_until)
+              RETURNING c.peer
+          )
+          SELECT 1 FROM gone",
 };
 
 static ENTOMB: Statement = Statement {
@@ -30,6 +40,7 @@ static ENTOMB: Statement = Statement {
     sql: "UPDATE {box} AS m SET
               step = 'PRUNED', lane = '', pruned = true,
               digest = {schema}.content_digest('{me}', m.message_type, m.order_key, m.payload),
+              answer_digest = CASE WHEN m.deferred_at IS NOT NULL THEN {schema}.sha256_hex(m.answer) END,
               payload = ''::BYTEA, answer = NULL, trail = '', peer_trail = '', metadata = NULL, message_type = NULL,
               order_key = NULL, last_error = NULL, published_at = NULL, not_before = NULL, expires_at = NULL
           FROM unnest($1, $2) AS u (id, peer) WHERE {same} AND {step} = 'DONE' RETURNING m.replays",
@@ -49,7 +60,7 @@ impl Store {
     pub async fn count_prunable(&self, filter: &Filter) -> Result<u64> {
         let (filter, mut count) = (filter.finished(self.now().await?), 0);
         for side in filter.sides() {
-            count += self.count_where(side, &filter, "true").await?;
+            count += self.count_where(side, &filter, "{undisputed}").await?;
         }
         Ok(count)
     }
@@ -77,7 +88,7 @@ impl Pruning<'_> {
     }
 
     async fn oldest(&self, side: Side, number: usize) -> Result<Vec<(MessageKey, Timestamp)>> {
-        let parts = self.rest.parts(side, "true");
+        let parts = self.rest.parts(side, "{undisputed}");
         let Some((range, _)) = parts.ranges.get(number) else { return Ok(Vec::new()) };
         let template = format!(
             "SELECT id, peer, due_at FROM (

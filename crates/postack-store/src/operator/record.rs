@@ -5,7 +5,7 @@ use postack_model::{
 };
 use serde::Serialize;
 
-use super::{Cursor, json};
+use super::{Cursor, Waiting, json};
 use crate::{MessageKey, rows::Columns};
 
 /// A message's two parties.
@@ -57,6 +57,12 @@ pub struct Summary {
     pub next_retry_at: Option<Timestamp>,
     /// Why it last failed.
     pub last_error: Option<String>,
+    /// When its handler deferred it, or in the outbox when the consumer said so.
+    pub deferred_at: Option<Timestamp>,
+    /// When its producer asked for it back, or in the inbox when that request came.
+    pub recall_asked_at: Option<Timestamp>,
+    /// Why it is not finished.
+    pub waiting: Option<Waiting>,
 }
 
 /// A whole message. As JSON it has the envelope's field names, and the answer as `result` or `result_base64`.
@@ -87,7 +93,10 @@ pub struct Record {
 pub(super) const SUMMARY: &str = "
     m.id, m.peer, m.message_type, m.order_key, m.ack, m.processing, m.reason,
     {schema}.delivery(m.step, m.lease, m.last_error) AS delivery, m.replays, m.attempts, m.retry_count,
-    m.inception_datum, m.last_datum, m.published_at, m.settled_at, m.due_at, m.last_error";
+    m.inception_datum, m.last_datum, m.published_at, m.settled_at, m.due_at, m.last_error, m.deferred_at,
+    coalesce(m.recall_asked_at, (
+        SELECT r.asked_at FROM {schema}.recalls AS r WHERE r.side = {side} AND r.id = m.id AND r.peer = m.peer
+    ))";
 
 impl Summary {
     /// The other party.
@@ -125,6 +134,9 @@ impl Summary {
             settled_at: row.maybe_time()?,
             next_retry_at: row.maybe_time()?,
             last_error: row.get()?,
+            deferred_at: row.maybe_time()?,
+            recall_asked_at: row.maybe_time()?,
+            waiting: None,
         };
         Ok(Self { next_retry_at: summary.next_retry_at.filter(|_| summary.delivery == Delivery::Failed), ..summary })
     }

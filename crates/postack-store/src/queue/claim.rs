@@ -105,7 +105,8 @@ macro_rules! claim {
     };
     (to_handle, $($how:tt)*) => {
         claim!(
-            @ "m.step = 'HANDLE' AND {not_renewed} AND m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END < $7",
+            @ "m.step = 'HANDLE' AND {not_renewed} AND {no_recall_waits}
+               AND m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END < $7",
             ", lapses = m.lapses + CASE WHEN m.lease IS NULL THEN 0 ELSE 1 END", $($how)*
         )
     };
@@ -189,7 +190,7 @@ static FIRST_DUE: Statement = Statement {
 
 static ANNOUNCE: Statement = Statement {
     to: "tell the workers",
-    sql: "SELECT pg_notify('postack_work', $1) FROM (
+    sql: "SELECT pg_notify({channel}, $1) FROM (
               SELECT 1 FROM {box} AS m WHERE m.step = 'HANDLE' AND m.lane = '' AND m.due_at <= now() AND {not_renewed}
               ORDER BY m.due_at LIMIT 1
           ) AS due",
@@ -275,22 +276,23 @@ impl Queue {
     pub async fn blocked_peers(&self) -> Result<Vec<Participant>> {
         self.store.peers_at(self.side, "PUBLISH").await
     }
-}
 
-impl Store {
     /// Notifies the workers that listen, if there is anything to take.
     pub async fn announce_work(&self) -> Result<()> {
-        if self.0.words.dialect == Dialect::Postgres {
-            self.run(Side::Inbox, &ANNOUNCE, &[&self.0.words.schema]).await?;
+        let words = &self.store.0.words;
+        if words.dialect == Dialect::Postgres {
+            self.run(&ANNOUNCE, &[&words.schema]).await?;
         }
         Ok(())
     }
 
     /// Removes the workers' renewals that have run out.
     pub async fn forget_renewals(&self) -> Result<()> {
-        self.run(Side::Inbox, &FORGET_RENEWALS, &[]).await.map(drop)
+        self.run(&FORGET_RENEWALS, &[]).await.map(drop)
     }
+}
 
+impl Store {
     /// The peers that have queues of their own at `step`. It costs one index probe a queue, however long that is.
     pub(crate) async fn peers_at(&self, side: Side, step: &str) -> Result<Vec<Participant>> {
         let (mut peers, mut after) = (BTreeSet::new(), String::new());

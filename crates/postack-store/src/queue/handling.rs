@@ -1,14 +1,22 @@
 //! What became of a handler's attempt. Every write here is fenced by the lease.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::HashMap,
+    time::{Duration, SystemTime},
+};
 
-use postack_model::{Reason, Result, Side, Timestamp, Trail, Verdict, decide::AfterFailure, limits, text::one_line};
+use postack_model::{
+    Processing, Reason, Result, Side, Timestamp, Trail, Verdict,
+    decide::{AfterFailure, Tries},
+    limits,
+    text::one_line,
+};
 
 use super::Queue;
 use crate::{
     EndedByHandler, Lease, MessageKey, Tx,
     link::failed,
-    rows::read_all,
+    rows::{read_all, read_first},
     sql::{Column, Param, Params, big, column, micros, typed},
     store::Statement,
 };
@@ -22,7 +30,7 @@ pub struct Outcome<'a> {
     pub lease: Lease,
     /// The attempts made, counting this one.
     pub attempts: u32,
-    /// The verdict. A result handler's is not stored.
+    /// The verdict, which may defer. A result handler's is not stored.
     pub verdict: &'a Verdict,
     /// When it finished, by the database's clock.
     pub at: Timestamp,
@@ -80,6 +88,16 @@ static STORE_VERDICTS: Statement = store_verdicts!("unnest($2, $3, $4, $5, $6, $
 /// A handler's connection has the planner's defaults, under which an array of one is planned anew on every call.
 static STORE_VERDICT: Statement = store_verdicts!("(VALUES ($2, $3, $4, $5, $6, $7, $8, $9, $10))");
 
+/// The SQL function `defer` does the same.
+static DEFER: Statement = Statement {
+    to: "defer the posting",
+    sql: "UPDATE {box} AS m SET
+              step = 'DEFERRED', lane = 'new', deferred_at = statement_timestamp(), due_at = u.until, attempts = u.attempts,
+              lease = NULL, deadline = NULL, last_error = NULL, trail = {schema}.noted(m.trail, u.entry)
+          FROM unnest($2, $3, $4, $5, $6, $7) AS u (id, peer, lease, attempts, entry, until) WHERE {same} AND {fence}
+          RETURNING m.id, m.peer, m.trail",
+};
+
 static RESULTS_HANDLED: Statement = Statement {
     to: "mark the result as handled",
     sql: "UPDATE {box} AS m SET
@@ -109,8 +127,10 @@ macro_rules! failed {
 }
 
 static RESULT_FAILED: Statement = failed!("");
-static POSTING_FAILED: Statement =
-    failed!(", deadline = CASE WHEN $7 IS NULL THEN NULL WHEN $8 THEN now() ELSE m.deadline END");
+static POSTING_FAILED: Statement = failed!(
+    ", deadline = CASE WHEN $7 IS NULL THEN NULL WHEN $8 THEN now() ELSE m.deadline END,
+    began_outside = m.began_outside OR $9"
+);
 
 static SNOOZE: Statement = Statement {
     to: "put a message off",
@@ -130,13 +150,23 @@ static BEGIN_OUTSIDE: Statement = Statement {
           WHERE m.id = $1 AND m.peer = $2 AND m.lease = $3 AND coalesce(m.deadline > now(), true) RETURNING m.attempts",
 };
 
+static LOOK_AT_OUTCOME: Statement = Statement {
+    to: "look for the handler's verdict",
+    sql: "SELECT processing FROM {box} WHERE id = $1 AND peer = $2 AND lease IS DISTINCT FROM $3",
+};
+
 static TAKE_DEAD_LETTERS: Statement = Statement {
     to: "look for dead letters",
     sql: "WITH u AS MATERIALIZED (
-              SELECT id, peer FROM {box} WHERE step IN ('DEAD_HANDLE', 'DEAD_PUBLISH') AND lane = 'new'
+              SELECT id, peer FROM {box} WHERE step IN ({dead}) AND lane = 'new'
               LIMIT 500 FOR UPDATE SKIP LOCKED
+          ), taken AS (
+              UPDATE {box} AS m SET lane = '' FROM u WHERE {same} RETURNING m.id, m.peer, m.last_error, m.processing
+          ), told AS (
+              INSERT INTO {schema}.notices SELECT id, peer FROM taken WHERE {side} = 'inbox' AND processing = 'PENDING'
+              ON CONFLICT DO NOTHING RETURNING id
           )
-          UPDATE {box} AS m SET lane = '' FROM u WHERE {same} RETURNING m.id, m.peer, coalesce(m.last_error, '')",
+          SELECT id, peer, coalesce(last_error, '') FROM taken",
 };
 
 impl Queue {
@@ -173,13 +203,27 @@ impl Queue {
     }
 
     async fn write_outcomes(&self, mut batch: Vec<Outcome<'_>>, term: Duration, tx: Option<&Tx<'_>>) -> Result<Trails> {
+        let deferrals = batch.extract_if(.., |outcome| outcome.verdict.deferred_until().is_some()).collect();
+        let mut trails = self.write_alike(deferrals, term, tx).await?;
+        trails.extend(self.write_alike(batch, term, tx).await?);
+        Ok(trails)
+    }
+
+    /// Stores outcomes that all defer, or of which none does.
+    async fn write_alike(&self, mut batch: Vec<Outcome<'_>>, term: Duration, tx: Option<&Tx<'_>>) -> Result<Trails> {
+        if batch.is_empty() {
+            return Ok(Trails::new());
+        }
         batch.sort_by_key(|outcome| outcome.key);
         let causes = column(&batch, |outcome| outcome.cause.map(|cause| one_line(cause, limits::DETAIL)));
         let entry = |(outcome, cause): (&Outcome, &Option<String>)| {
-            let (action, detail) = match (self.side, outcome.verdict.reason()) {
-                (Side::Outbox, _) => ("result_handled", None),
-                (Side::Inbox, Some(reason)) => (reason.as_str(), cause.clone()),
-                (Side::Inbox, None) => ("handled", Some(outcome.verdict.processing().as_str().to_owned())),
+            let (action, detail) = match (self.side, outcome.verdict.reason(), outcome.verdict.deferred_until()) {
+                (Side::Outbox, ..) => ("result_handled", None),
+                (Side::Inbox, _, Some(until)) => {
+                    ("deferred", (until < Timestamp::MAX).then(|| format!("until {until}")))
+                }
+                (Side::Inbox, Some(reason), _) => (reason.as_str(), cause.clone()),
+                (Side::Inbox, None, _) => ("handled", Some(outcome.verdict.processing().as_str().to_owned())),
             };
             Trail::of(outcome.at, self.store.me().as_str(), action, detail)
         };
@@ -195,9 +239,14 @@ impl Queue {
             &column(&batch, |outcome| outcome.verdict.reason().map(Reason::as_str)),
             &causes,
         ];
+        let untils: Vec<_> = batch.iter().filter_map(|it| it.verdict.deferred_until().map(SystemTime::from)).collect();
         let has_transaction = tx.is_some();
         let mut params: Vec<&dyn Param> = vec![&has_transaction];
         let statement = match (self.side, batch.len()) {
+            (Side::Inbox, _) if !untils.is_empty() => {
+                params.extend(columns.into_iter().take(5).map(|all| all as &dyn Param).chain([&untils as _]));
+                &DEFER
+            }
             (Side::Inbox, 1) => {
                 params.extend(columns.into_iter().flat_map(Column::first).chain([&term as _]));
                 &STORE_VERDICT
@@ -219,11 +268,23 @@ impl Queue {
         Ok(read_all(&rows, |row| Ok((row.key()?, row.trail()?)))?.into_iter().collect())
     }
 
+    /// The statement with which a handler stores its outcome in a transaction of its own.
+    pub fn statement_to_settle(&self, key: &MessageKey, lease: Lease, verdict: &Verdict) -> crate::Statement {
+        self.store.statement_to_settle(self.side, key, lease, verdict)
+    }
+
+    /// What a row has come to, if it has left `lease`.
+    pub async fn outcome_after(&self, key: &MessageKey, lease: Lease) -> Result<Option<Processing>> {
+        read_first(&self.run(&LOOK_AT_OUTCOME, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?, |row| {
+            row.parse()
+        })
+    }
+
     /// Stores a failed attempt, and what follows it.
     pub async fn mark_failed(
         &self,
         (key, lease): (&MessageKey, Lease),
-        attempts: u32,
+        tries: Tries,
         error: &str,
         next: AfterFailure,
     ) -> Result<()> {
@@ -236,11 +297,12 @@ impl Queue {
             &key.id.as_str(),
             &key.peer.as_str(),
             &lease.0,
-            &big(attempts),
+            &big(tries.attempts),
             &one_line(error, limits::ERROR),
             &one_line(error, limits::DETAIL),
             &delay,
             &(next == AfterFailure::TooLate),
+            &tries.began_outside,
         ];
         let (statement, params) =
             if self.side == Side::Inbox { (&POSTING_FAILED, params) } else { (&RESULT_FAILED, &params[..7]) };
@@ -264,12 +326,16 @@ impl Queue {
         Ok(!self.run(&COUNT_ATTEMPT, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
     }
 
-    /// Notes that an attempt outside the database begins. False if the lease is lost or the deadline has come.
+    /// Notes that an attempt outside the database begins, after which nobody may say that a posting had no effect. False
+    /// if the lease is lost or the deadline has come.
     pub async fn begin_outside(&self, key: &MessageKey, lease: Lease) -> Result<bool> {
+        if self.side == Side::Outbox {
+            return Ok(true);
+        }
         Ok(!self.run(&BEGIN_OUTSIDE, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
     }
 
-    /// Dead letters that no instance has logged. Each is returned once.
+    /// Dead letters that no instance has logged. Each is returned once, and its producer is then told.
     pub async fn take_new_dead_letters(&self) -> Result<Vec<DeadLetter>> {
         read_all(&self.run(&TAKE_DEAD_LETTERS, &[]).await?, |row| Ok(DeadLetter { key: row.key()?, error: row.get()? }))
     }

@@ -3,7 +3,7 @@
 /** Someone's bytes, as JSON, text or hex. @param {string} title @param {string} base64 */
 function bytesCard(title, base64) {
   const bytes = Uint8Array.from(atob(base64), (character) => character.charCodeAt(0));
-  if (!bytes.length) return card(title, h("p", { class: "faint" }, "Empty."));
+  if (!bytes.length) return card(title, faint("Empty."));
   /** @type {Record<string, () => string>} */
   const forms = {};
   try {
@@ -15,16 +15,15 @@ function bytesCard(title, base64) {
     // It is shown in the forms that it has.
   }
   forms.Hex = () => hex(bytes.subarray(0, SHOWN));
-  const shown = h("pre", { tabindex: "0" });
-  const tabs = ["JSON", "Text", "Hex"].filter((name) => forms[name]).map((name) => button(name, () => show(name)));
-  /** @param {string} name */
-  function show(name) {
-    const text = forms[name]();
-    shown.textContent = text.length > SHOWN ? `${text.slice(0, SHOWN)}\n… of ${bytes.length} bytes in all` : text;
-    for (const tab of tabs) tab.ariaPressed = String(tab.textContent === name);
-  }
-  show(String(tabs[0].textContent));
-  return h("section", {}, h("div", { class: "tabs" }, ...tabs), h("h2", {}, title), shown);
+  const names = ["JSON", "Text", "Hex"].filter((name) => forms[name]);
+  const current = visit.forms[title] ?? names[0];
+  const text = forms[current]();
+  const shown = text.length > SHOWN ? `${text.slice(0, SHOWN)}\n… of ${bytes.length} bytes in all` : text;
+  const picker = tabs(names, current, (name) => {
+    visit.forms[title] = name;
+    return render();
+  });
+  return h("section", { "data-key": title }, picker, h("h2", {}, title), h("pre", { tabindex: "0" }, shown));
 }
 
 /** Characters of a payload that are shown. */

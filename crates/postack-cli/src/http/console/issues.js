@@ -9,13 +9,13 @@ views.issues = async ({ all, before }) => {
     time(at),
     link("issue", { id }, `${id}: ${kind}`),
     subject,
-    detail.slice(0, 200),
+    prose(detail, false),
     resolved_at ? "resolved" : "open",
   ]);
   return [
     h("h1", {}, all ? "All issues" : "Open issues"),
     h("p", {}, link("issues", { all: !all }, all ? "Only open ones" : "Resolved ones too")),
-    h("section", {}, table(["Time (UTC)", "Issue", "Subject", "Detail", "State"], rows, "There are none.")),
+    h("section", {}, table(["Time (UTC)", "Issue", "Subject", "Detail", "State"], rows, "There are none.", page.map(({ id }) => `${id}`))),
     page.length === PAGE && h("p", {}, link("issues", { all, before: page[PAGE - 1].id }, "Older →")),
   ];
 };
@@ -23,16 +23,15 @@ views.issues = async ({ all, before }) => {
 views.issue = async ({ id }) => {
   /** @type {Issue} */
   const issue = await api(`issues/${Number(id)}`);
-  const resolve = button("Resolve…", async () => {
-    const note = await confirmed("Resolve", `Resolve issue ${issue.id}?`, "It is kept with your note, and no message changes.");
+  const resolve = commandButton("Resolve", async () => {
+    const note = await askWhy("Resolve", `Resolve issue ${issue.id}?`, h("p", {}, "It is kept with your note, and no message changes."));
     if (note === null) return;
-    await api(`issues/${issue.id}/resolve`, { note }, "POST");
-    await render(true);
-    notify("Resolved.");
+    await post(`issues/${issue.id}/resolve`, { note });
+    await report("Resolved.");
   });
   return [
     h("h1", {}, `Issue ${issue.id}: ${issue.kind}`),
-    !issue.resolved_at && h("div", { class: "row" }, resolve),
+    !issue.resolved_at && row(resolve),
     card(
       "Details",
       facts([

@@ -11,10 +11,21 @@ use sha2::{Digest, Sha256};
 
 const STYLE: &str = include_str!("style.css");
 const SCRIPT: &str = concat!(
+    include_str!("elements.js"),
+    include_str!("controls.js"),
+    include_str!("patch.js"),
+    include_str!("api.js"),
     include_str!("page.js"),
     include_str!("bytes.js"),
+    include_str!("waiting.js"),
+    include_str!("charts.js"),
     include_str!("overview.js"),
-    include_str!("messages.js"),
+    include_str!("actions.js"),
+    include_str!("list.js"),
+    include_str!("message.js"),
+    include_str!("failures.js"),
+    include_str!("flow.js"),
+    include_str!("reconcile.js"),
     include_str!("issues.js"),
     "start();\n"
 );

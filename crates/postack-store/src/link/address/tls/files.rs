@@ -4,10 +4,8 @@ use std::{
     fmt::Display,
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
 };
 
-use parking_lot::Mutex;
 use rustls::{
     RootCertStore,
     client::WebPkiServerVerifier,
@@ -26,7 +24,7 @@ pub(super) fn trust(parameters: &Parameters, mode: Mode, provider: &Arc<CryptoPr
             let roots = all("sslrootcert", &path)?;
             (store_of(&roots), roots)
         }
-        (None, Mode::VerifyFull) => (system_roots(), Vec::new()),
+        (None, Mode::VerifyFull) => (postack_tls::system_roots(), Vec::new()),
         (None, Mode::VerifyCa) => return Err("sslmode=verify-ca needs sslrootcert".into()),
         (None, _) => return Ok(None),
     };
@@ -77,17 +75,6 @@ fn revocation_lists(parameters: &Parameters) -> Parsed<Vec<CertificateRevocation
         lists.extend(all("sslcrl", &path)?);
     }
     Ok(lists)
-}
-
-/// Loading these takes far longer than a handshake, so connections share them for some minutes.
-fn system_roots() -> Arc<RootCertStore> {
-    const FRESH: Duration = Duration::from_secs(300);
-    static LOADED: Mutex<Option<(Instant, Arc<RootCertStore>)>> = Mutex::new(None);
-    let mut loaded = LOADED.lock();
-    match &*loaded {
-        Some((at, store)) if at.elapsed() < FRESH && !store.is_empty() => store.clone(),
-        _ => loaded.insert((Instant::now(), store_of(&rustls_native_certs::load_native_certs().certs))).1.clone(),
-    }
 }
 
 fn store_of(roots: &[CertificateDer<'static>]) -> Arc<RootCertStore> {
