@@ -2,6 +2,7 @@
 
 mod batches;
 mod dropping;
+mod outside;
 mod own_transactions;
 mod panics;
 mod same_rules;

@@ -58,6 +58,7 @@ async fn work(shop: &Party, producer: &Producer, round: &str) {
             0 => posting.key("k"),
             1 => posting.expires_at(SystemTime::UNIX_EPOCH),
             2 => posting.not_before(SystemTime::now()),
+            3 => posting.message_type("outside"),
             _ => posting,
         }
     };
@@ -78,7 +79,9 @@ async fn rows_read_by(batch: usize, rows_at_first: bool) -> [i64; 2] {
     {
         let producer = Producer::connect(shop.config().retention(Duration::from_secs(3600))).await.unwrap();
         let relay = shop.ready(producer.start_with(apply_result).await).await;
-        let consumer = bank.consume_with(bank.config().batch(batch).concurrency(1), apply).await;
+        let outside = Handling::external(async |_| Ok(Verdict::ok("")));
+        let consumer = Consumer::new(bank.config().batch(batch).concurrency(1)).route("outside", outside);
+        let consumer = bank.ready(consumer.handler(apply).start().await).await;
         if rows_at_first {
             work(&shop, &producer, "first").await;
         }

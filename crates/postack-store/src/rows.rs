@@ -25,7 +25,7 @@ impl MessageKey {
 }
 
 /// The number under which rows were claimed. It is the fence: a step can be finished only under its latest lease.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Lease(pub(crate) i64);
 
 impl Lease {

@@ -172,7 +172,7 @@ impl Drop for Process {
     }
 }
 
-const EXIT_LIMIT: Duration = Duration::from_secs(30);
+pub(crate) const EXIT_LIMIT: Duration = Duration::from_secs(30);
 const RUN_LIMIT: Duration = Duration::from_secs(120);
 /// Longer than the five seconds after which PostgreSQL kills the backends that ignore an immediate shutdown.
 const GRACE: Duration = Duration::from_secs(10);

@@ -19,6 +19,7 @@ mod handling;
 mod inside;
 mod job;
 mod leases;
+mod marker;
 mod pace;
 mod queue;
 mod recovery;

@@ -10,6 +10,7 @@ use super::{
     Completions, Job, JobQueue, Outlet,
     blame::Blame,
     guard::{Failure, Guard, Setback},
+    marker::Marker,
     queue::Turn,
     recovery::Recovery,
     routes::{Call, Outside, Own, Route},
@@ -27,6 +28,7 @@ pub struct Worker<O> {
     completions: Completions,
     queue: Queue,
     transactions: TransactionRunner<O>,
+    marker: Arc<Marker>,
     outlet: O,
     guard: Guard,
     taken: Option<(Turn, Vec<Job>)>,
@@ -62,9 +64,16 @@ impl<O: Outlet> Worker<O> {
             policy: settings.policy(),
             lease,
         };
-        let worker = |transactions: TransactionRunner<O>| {
-            let (jobs, completions, queue) = (jobs.clone(), completions.clone(), queue.clone());
-            Self { jobs, completions, queue, transactions, outlet: outlet.clone(), guard: guard.clone(), taken: None }
+        let marker = Marker::new(queue);
+        let worker = |transactions: TransactionRunner<O>| Self {
+            jobs: jobs.clone(),
+            completions: completions.clone(),
+            queue: queue.clone(),
+            transactions,
+            marker: marker.clone(),
+            outlet: outlet.clone(),
+            guard: guard.clone(),
+            taken: None,
         };
         std::iter::repeat_n(transactions, settings.concurrency).map(worker).collect()
     }
@@ -116,9 +125,7 @@ impl<O: Outlet> Worker<O> {
 
     async fn outside(&self, job: Job, route: &Route, handler: &Outside) {
         let (hold, began) = (&job.hold, Instant::now());
-        if (hold.tries.deadline.is_some() || !hold.tries.began_outside)
-            && !self.queue.begin_outside(&hold.key, hold.lease.number).await.unwrap_or(false)
-        {
+        if (hold.tries.deadline.is_some() || !hold.tries.began_outside) && !self.marker.may_begin(hold).await {
             return self.completions.release(vec![job]).await;
         }
         let call = Box::pin(async { handler(job.message.clone()).await });

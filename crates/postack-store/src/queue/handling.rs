@@ -1,7 +1,7 @@
 //! What became of a handler's attempt. Every write here is fenced by the lease.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     time::{Duration, SystemTime},
 };
 
@@ -16,7 +16,7 @@ use super::Queue;
 use crate::{
     EndedByHandler, Lease, MessageKey, Tx,
     link::failed,
-    rows::{read_all, read_first},
+    rows::{in_key_order, read_all, read_first},
     sql::{Column, Param, Params, big, column, micros, typed},
     store::Statement,
 };
@@ -146,8 +146,8 @@ static COUNT_ATTEMPT: Statement = Statement {
 
 static BEGIN_OUTSIDE: Statement = Statement {
     to: "note an attempt",
-    sql: "UPDATE {box} AS m SET began_outside = true
-          WHERE m.id = $1 AND m.peer = $2 AND m.lease = $3 AND coalesce(m.deadline > now(), true) RETURNING m.attempts",
+    sql: "UPDATE {box} AS m SET began_outside = true FROM unnest($1, $2, $3) AS u (id, peer, lease)
+          WHERE {same} AND m.lease = u.lease AND coalesce(m.deadline > now(), true) RETURNING m.id, m.peer, m.lease",
 };
 
 static LOOK_AT_OUTCOME: Statement = Statement {
@@ -326,13 +326,15 @@ impl Queue {
         Ok(!self.run(&COUNT_ATTEMPT, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
     }
 
-    /// Notes that an attempt outside the database begins, after which nobody may say that a posting had no effect. False
-    /// if the lease is lost or the deadline has come.
-    pub async fn begin_outside(&self, key: &MessageKey, lease: Lease) -> Result<bool> {
+    /// Notes that attempts outside the database begin, after which nobody may say that a posting had no effect. Returns
+    /// those that may begin: not one whose lease is lost, or whose deadline has come.
+    pub async fn begin_outside(&self, mut rows: Vec<(MessageKey, Lease)>) -> Result<HashSet<(MessageKey, Lease)>> {
         if self.side == Side::Outbox {
-            return Ok(true);
+            return Ok(rows.into_iter().collect());
         }
-        Ok(!self.run(&BEGIN_OUTSIDE, &[&key.id.as_str(), &key.peer.as_str(), &lease.0]).await?.is_empty())
+        let (ids, peers) = in_key_order(&mut rows, |(key, _)| key);
+        let marked = self.run(&BEGIN_OUTSIDE, &[&ids, &peers, &column(&rows, |(_, lease)| lease.0)]).await?;
+        Ok(read_all(&marked, |row| Ok((row.key()?, Lease(row.get()?))))?.into_iter().collect())
     }
 
     /// Dead letters that no instance has logged. Each is returned once, and its producer is then told.

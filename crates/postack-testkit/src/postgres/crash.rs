@@ -2,16 +2,13 @@
 
 use std::io::{Error, ErrorKind, Result};
 use std::process::Command;
-use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::error::Context;
-use crate::process::Process;
+use crate::process::{EXIT_LIMIT, Process};
 use crate::wait::until;
-
-const EXIT_LIMIT: Duration = Duration::from_secs(30);
 
 pub(super) async fn kill_with_backends(mut postmaster: Process) -> Result<()> {
     // Frozen, it cannot start a backend, react to the death of one, or reap one and so free its id.
