@@ -14,8 +14,26 @@ async fn frozen_handler_loses_its_lock_on_a_users_row_and_works_again_when_thawe
          AS $$ UPDATE account SET balance = balance + 1; SELECT * FROM charge($1, $2, $3) $$",
     )
     .await;
+    // The login takes a group's role, as rotated credentials do.
+    bank.execute(
+        "CREATE ROLE owners; CREATE ROLE rotated LOGIN IN ROLE owners; ALTER ROLE rotated SET role = owners;
+         GRANT ALL ON SCHEMA postack TO owners; GRANT ALL ON ALL SEQUENCES IN SCHEMA postack TO owners;
+         GRANT ALL ON ALL TABLES IN SCHEMA public, postack TO owners",
+    )
+    .await;
+    let url = bank.url.replace("postgres@", "rotated@");
     // The time-out is out of reach, so that only the other instance can free the lock.
-    let arguments = ["consumer", "--handler", "sql:public.credit", "--lease", "1s", "--handler-timeout", "1h"];
+    let arguments = [
+        "consumer",
+        "--handler",
+        "sql:public.credit",
+        "--lease",
+        "1s",
+        "--handler-timeout",
+        "1h",
+        "--database-url",
+        &url,
+    ];
     let hold = Hold::handlers(&bank).await;
     let ((producer, _relay), frozen) = tokio::join!(shop.produce(), bank.spawn(&arguments));
     producer.send(order("a", "x")).await.unwrap();

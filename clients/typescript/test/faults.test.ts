@@ -49,10 +49,12 @@ describe("a worker in trouble", () => {
     assert.equal(await effects(id), 0);
   });
 
-  it("ends a statement that outlasts the grace, and gives the posting back at no cost", async (t) => {
+  it("ends a statement that outlasts the grace, even under a group's role, and gives the posting back at no cost", async (t) => {
+    await bank.owner.query("CREATE ROLE member LOGIN IN ROLE bank_app; ALTER ROLE member SET role = bank_app");
+    const connectionString = Object.assign(new URL(bank.url), { username: "member" }).href;
     const lock = await holdLock(t, 1);
     const { id } = await post();
-    const worker = bank.postack.worker({ logger: recorder() });
+    const worker = new Postack(newPool({ connectionString })).worker({ logger: recorder() });
     worker.handle(id, async (tx) => (await write(tx, id), await tx.query("SELECT pg_advisory_xact_lock(1)"), ok()));
     const { stop } = start(t, worker, { graceMs: 0 });
     await until("the handler waits", lock.waiter);

@@ -75,11 +75,13 @@ static DEAD: Statement = Statement {
 static FORGET: Statement =
     Statement { to: "forget a dead instance", sql: "DELETE FROM {schema}.instances WHERE id = $1 AND dead_at < now()" };
 
-/// The filter is materialized first, so that the planner cannot call the function on other sessions.
+/// The filter is materialized first, so that the planner cannot call the function on other sessions. A login that has
+/// taken a group's role can see and end its sessions only as itself.
 const END_SESSIONS: &str = "
     WITH theirs AS MATERIALIZED (
         SELECT pid FROM pg_stat_activity
-        WHERE datname = current_database() AND usename = current_user AND xact_start IS NOT NULL
+        WHERE (SELECT set_config('role', 'none', true)) = 'none'
+            AND datname = current_database() AND usename = session_user AND xact_start IS NOT NULL
             AND right(application_name, length($1)) = $1
     )
     SELECT pg_terminate_backend(pid) FROM theirs";

@@ -97,7 +97,9 @@ export class Transaction<Tx> {
   /** A server that waits for a lock does not notice a closed connection, and keeps its own locks meanwhile. */
   async terminate(db: Queryable): Promise<void> {
     if (!this.#identity) return;
-    const statement = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND backend_xid = $2::xid8::xid";
+    // A login that has taken a group's role may end its sessions only as itself.
+    const statement = `SELECT CASE WHEN set_config('role', 'none', true) = 'none' THEN pg_terminate_backend(pid) END
+      FROM pg_stat_activity WHERE pid = $1 AND backend_xid = $2::xid8::xid`;
     await db.query(statement, [this.#identity.pid, this.#identity.xid]).catch(ignore);
   }
 
