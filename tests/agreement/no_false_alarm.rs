@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use postack::{Filter, Reconcile};
+use postack::{Action, Filter, Reconcile};
 use postack_tests::prelude::*;
 
 use crate::{assert_agree, forget, named, order, reconcile, settled};
@@ -38,6 +38,30 @@ async fn either_side_may_prune_and_a_loss_among_the_rest_is_still_found() {
 
     forget(&it.bank, "id IN ('p120', 'p180')").await;
     assert_eq!(named(&reconcile(&it.shop, Reconcile::all()).await), ["p120 consumer_forgot", "p180 consumer_forgot"]);
+}
+
+#[tokio::test]
+async fn a_posting_that_was_rejected_by_force_and_pruned_is_not_taken_for_forgotten() {
+    let world = World::new().await;
+    let it = settled(&world, 1).await;
+    it.shop.until_count("postack.consumers", 1).await;
+    let hold = Hold::handlers(&it.bank).await;
+    it.producer.send_many([order("forced"), Posting::to("bnak").id("typo")]).await.unwrap();
+    hold.reached(&it.bank).await;
+    let (admin, both) =
+        (Admin::from(&it.producer), Filter::all().ids(["forced", "typo"].map(|id| id.parse().unwrap())));
+    assert_eq!(admin.act(Action::ForceReject, &both, "").await.unwrap(), 2);
+    hold.release().await;
+    it.bank.until_count("postack.inbox WHERE processing = 'OK'", 2).await;
+
+    // An open disagreement would keep the posting.
+    let is_pruned = async || {
+        it.shop.execute("UPDATE postack.raised SET resolved_at = now()").await;
+        admin.prune(&both).await.unwrap();
+        it.shop.count("postack.outbox").await == 1
+    };
+    eventually("both are pruned", is_pruned).await;
+    assert_eq!(assert_agree(&it.shop).await, 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]

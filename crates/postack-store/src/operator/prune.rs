@@ -19,15 +19,18 @@ pub struct Pruning<'a> {
     rest: Filter,
 }
 
-/// It notes how far it has gone, so that what the consumer still holds does not pass for forgotten.
+/// It notes how far it has gone, so that what the consumer still holds does not pass for forgotten. That may include
+/// a posting that was rejected by force, unless its consumer is unknown: a mistyped name must not become a consumer.
 static DELETE: Statement = Statement {
     to: "prune the outbox",
     sql: "WITH gone AS (
               DELETE FROM {box} AS m USING unnest($1, $2) AS u (id, peer)
-              WHERE {same} AND {step} = 'DONE' AND m.turn IS NULL RETURNING m.peer, m.inception_datum, m.ack
+              WHERE {same} AND {step} = 'DONE' AND m.turn IS NULL RETURNING m.peer, m.inception_datum, m.ack, m.reason
           ), noted AS (
               INSERT INTO {schema}.consumers AS c (peer, pruned_until)
-              SELECT peer, max(inception_datum) FROM gone WHERE ack = 'ACKED_RESULT' GROUP BY peer ORDER BY peer
+              SELECT peer, max(inception_datum) FROM gone WHERE ack = 'ACKED_RESULT'
+                  OR reason = 'forced' AND peer IN (SELECT k.peer FROM {schema}.consumers AS k WHERE k.peer > '')
+              GROUP BY peer ORDER BY peer
               ON CONFLICT (peer) DO UPDATE
               SET pruned_until = greatest(coalesce(c.pruned_until, excluded.pruned_until), excluded.pruned_until)
               RETURNING c.peer
