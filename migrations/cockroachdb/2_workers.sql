@@ -284,8 +284,9 @@ $$;
 
 REVOKE EXECUTE ON FUNCTION {schema}.snooze(TEXT, INTERVAL) FROM PUBLIC;
 
--- Returns the new `delivery`, or NULL if the lease has passed to another.
-CREATE OR REPLACE FUNCTION {schema}.give_up(receipt TEXT, error TEXT)
+-- Returns the new `delivery`, or NULL if the lease has passed to another. `has_acted` says that the attempt may have left
+-- effects, so the posting can neither expire nor be recalled.
+CREATE OR REPLACE FUNCTION {schema}.give_up(receipt TEXT, error TEXT, has_acted BOOLEAN DEFAULT false)
 RETURNS TEXT VOLATILE SECURITY DEFINER LANGUAGE plpgsql AS $$
 DECLARE
     cause TEXT := coalesce(nullif({schema}.one_line(error, 1000), ''), 'the worker gave no cause');
@@ -295,6 +296,7 @@ BEGIN
     UPDATE {schema}.received AS m SET
         attempts = m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END, lease = NULL, last_error = cause,
         step = 'DEAD_HANDLE', lane = 'new', due_at = moment, deadline = NULL,
+        began_outside = m.began_outside OR coalesce(has_acted, true),
         trail = {schema}.noted(m.trail, {schema}.entry(moment, '{me}', 'dead_letter', {schema}.one_line(cause, 400)))
     WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
     RETURNING 'DEAD_LETTER' INTO stored;
@@ -305,7 +307,7 @@ BEGIN
 END
 $$;
 
-REVOKE EXECUTE ON FUNCTION {schema}.give_up(TEXT, TEXT) FROM PUBLIC;
+REVOKE EXECUTE ON FUNCTION {schema}.give_up(TEXT, TEXT, BOOLEAN) FROM PUBLIC;
 
 -- In place of `fail`, for a payload that no attempt could read. Returns NULL if the lease has passed to another.
 CREATE OR REPLACE FUNCTION {schema}.reject_payload(receipt TEXT, error TEXT)

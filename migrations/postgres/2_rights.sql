@@ -13,6 +13,10 @@ BEGIN
         RAISE EXCEPTION 'postack: only the owner of the tables can call grant_to' USING ERRCODE = '42501';
     END IF;
     EXECUTE format('GRANT USAGE ON SCHEMA {schema} TO %I', grantee);
+    IF NOT has_schema_privilege(grantee, '{schema}'::REGNAMESPACE, 'USAGE') THEN
+        RAISE EXCEPTION 'postack: the owner of the schema must first grant USAGE on it to %', quote_ident(grantee)
+            USING ERRCODE = '42501';
+    END IF;
     FOREACH part IN ARRAY parts LOOP
         IF part = 'reader' THEN
             EXECUTE format('GRANT SELECT ON {schema}.outbox, {schema}.inbox, {schema}.issues TO %I', grantee);
@@ -52,7 +56,7 @@ CREATE OR REPLACE PROCEDURE {schema}.close_functions() LANGUAGE sql AS $$
         {schema}.settle(TEXT, BOOLEAN, JSONB),
         {schema}.fail(TEXT, TEXT),
         {schema}.snooze(TEXT, INTERVAL),
-        {schema}.give_up(TEXT, TEXT),
+        {schema}.give_up(TEXT, TEXT, BOOLEAN),
         {schema}.defer(TEXT, TIMESTAMPTZ),
         {schema}.answer(TEXT, TEXT, BOOLEAN, BYTEA),
         {schema}.answer(TEXT, TEXT, BOOLEAN, TEXT),

@@ -1,5 +1,23 @@
 -- Version 2 only adds to version 1, so instances of that version which are running go on working.
 
+-- The steps below can run twice, so they would take a table of the application's for their own.
+DO $$
+DECLARE
+    taken TEXT := (
+        SELECT string_agg(relname, ', ' ORDER BY relname) FROM pg_catalog.pg_class
+        WHERE relnamespace = '{schema}'::REGNAMESPACE AND relname IN (
+            'pauses', 'limits', 'takes', 'recalls', 'consumers', 'producers', 'replies', 'notices', 'counted', 'running', 'limit_room'
+        )
+    );
+BEGIN
+    IF taken IS NOT NULL AND NOT EXISTS (
+        SELECT FROM pg_catalog.pg_attribute WHERE attrelid = '{schema}.migration'::REGCLASS AND attname = 'compatible_from'
+    ) THEN
+        RAISE 'postack: the schema already holds %: postack needs that name, so rename it or move it to another schema', taken;
+    END IF;
+END
+$$;
+
 -- The oldest version of the schema that an instance may know, and still work on this one. A step that would break
 -- older instances raises it before anything else.
 ALTER TABLE {schema}.migration ADD COLUMN IF NOT EXISTS compatible_from BIGINT NOT NULL DEFAULT 2;

@@ -287,8 +287,9 @@ BEGIN
 END
 $$; REVOKE EXECUTE ON FUNCTION {schema}.snooze(TEXT, INTERVAL) FROM PUBLIC;
 
--- Returns the new `delivery`, or NULL if the lease has passed to another.
-CREATE OR REPLACE FUNCTION {schema}.give_up(receipt TEXT, error TEXT)
+-- Returns the new `delivery`, or NULL if the lease has passed to another. `has_acted` says that the attempt may have left
+-- effects, so the posting can neither expire nor be recalled.
+CREATE OR REPLACE FUNCTION {schema}.give_up(receipt TEXT, error TEXT, has_acted BOOLEAN DEFAULT false)
 RETURNS TEXT VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off LANGUAGE plpgsql AS $$
 DECLARE
@@ -299,6 +300,7 @@ BEGIN
     UPDATE {schema}.received AS m SET
         attempts = m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END, lease = NULL, last_error = cause,
         step = 'DEAD_HANDLE', lane = 'new', due_at = moment, deadline = NULL,
+        began_outside = m.began_outside OR coalesce(has_acted, true),
         trail = {schema}.noted(m.trail, {schema}.entry(moment, '{me}', 'dead_letter', {schema}.one_line(cause, 400)))
     WHERE m.id = {schema}.receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
     RETURNING 'DEAD_LETTER' INTO stored;
@@ -307,7 +309,7 @@ BEGIN
     END IF;
     RETURN stored;
 END
-$$; REVOKE EXECUTE ON FUNCTION {schema}.give_up(TEXT, TEXT) FROM PUBLIC;
+$$; REVOKE EXECUTE ON FUNCTION {schema}.give_up(TEXT, TEXT, BOOLEAN) FROM PUBLIC;
 
 -- In place of `fail`, for a payload that no attempt could read. Returns NULL if the lease has passed to another.
 CREATE OR REPLACE FUNCTION {schema}.reject_payload(receipt TEXT, error TEXT)

@@ -55,6 +55,12 @@ pub(crate) async fn each_way_to_end_an_attempt_leaves_the_right_state_and_effect
     );
     let handled = ["bad-result|DEAD_LETTER|0", "not JSON|DONE|1", "reject|DONE|1", "reject_and_roll_back|DONE|1"];
     shop.until_rows(&results, &handled).await;
+
+    // `recalled` promises that no writes were left.
+    shop.execute("SELECT postack.recall('commit'), postack.recall('give_up')").await;
+    let decided = "SELECT id, audit::TEXT LIKE '%recall_too_late%', reason FROM postack.inbox
+        WHERE recall_asked_at IS NOT NULL ORDER BY id";
+    bank.until_rows(decided, &["commit|t|", "give_up|f|recalled"]).await;
 }
 
 pub(crate) async fn killed_workers_and_cut_connections_leave_one_effect_per_posting_and_per_verdict(client: Client) {

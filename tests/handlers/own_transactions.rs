@@ -95,6 +95,10 @@ async fn a_handler_that_does_not_settle_or_panics_or_hangs_has_failed() {
     bank.until_rows(causes, &[&unsettled("forget"), "hang|timed out", "panic|panicked", &unsettled("uncommitted")])
         .await;
     assert_eq!(bank.rows("SELECT id FROM effects").await, ["forget"]);
+
+    shop.execute("SELECT postack.recall('forget')").await;
+    let decided = "SELECT processing FROM postack.inbox WHERE audit::TEXT LIKE '%recall_too_late%'";
+    bank.until_rows(decided, &["PENDING"]).await;
 }
 
 #[tokio::test]

@@ -122,6 +122,18 @@ async fn the_grants_suffice_where_new_functions_are_closed_to_public() {
 }
 
 #[tokio::test]
+async fn a_grant_fails_if_the_owner_of_the_tables_cannot_open_the_schema() {
+    let bank = World::new().await.party("bank").await;
+    let lodger = "CREATE ROLE lodger LOGIN; CREATE SCHEMA postack; GRANT USAGE, CREATE ON SCHEMA postack TO lodger";
+    bank.execute(&format!("{lodger}; CREATE ROLE guest")).await;
+    Admin::connect(Config::new("bank", bank.url.replace("//postgres@", "//lodger@"))).await.unwrap();
+    let grant = "SET ROLE lodger; SELECT postack.grant_to('guest', 'poster'); RESET ROLE";
+    assert_eq!(bank.refusal(grant).await, "42501");
+    bank.execute(&format!("GRANT USAGE ON SCHEMA postack TO guest; {grant}")).await;
+    bank.execute("SET ROLE guest; SELECT postack.post('shop', '')").await;
+}
+
+#[tokio::test]
 async fn an_instance_with_a_workers_role_is_told_to_connect_as_the_owner() {
     let world = World::new().await;
     let (_, bank) = world.shop_and_bank().await;

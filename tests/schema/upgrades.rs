@@ -47,6 +47,36 @@ async fn the_printed_sql_makes_what_migrate_makes_from_nothing_and_from_version_
 }
 
 #[tokio::test]
+async fn the_printed_sql_needs_no_right_on_the_database_and_outlasts_its_statement_timeout() {
+    let world = World::new().await;
+    let (mut new, old) = tokio::join!(world.party("shop"), world.party("shop"));
+    let script = new.run(&["migrate", "--print"]).await.ok();
+    new.execute("CREATE ROLE tenant LOGIN; CREATE SCHEMA postack AUTHORIZATION tenant").await;
+    new.url = new.url.replace("//postgres@", "//tenant@");
+    psql(&new, &["--single-transaction"], &script).await.ok();
+
+    restore_version_1(&old).await;
+    let script = old.run(&["migrate", "--print", "--from", "1"]).await.ok();
+    let slow = script.replace(
+        "UPDATE \"postack\".migration SET version",
+        "PERFORM pg_sleep(1.1); UPDATE postack.migration SET version",
+    );
+    assert_ne!(slow, script);
+    psql(&old, &[], &format!("SET statement_timeout = '1s';\n{slow}")).await.ok();
+    assert_eq!(definitions(&old).await, definitions(&new).await);
+}
+
+#[tokio::test]
+async fn an_upgrade_adopts_no_table_of_the_application() {
+    let shop = World::new().await.party("shop").await;
+    restore_version_1(&shop).await;
+    shop.execute("CREATE TABLE postack.replies (body TEXT)").await;
+    shop.run(&["migrate"]).await.fails_with("already holds replies");
+    shop.execute("ALTER TABLE postack.replies SET SCHEMA public").await;
+    shop.run(&["migrate"]).await.ok();
+}
+
+#[tokio::test]
 async fn an_upgrade_that_stopped_after_any_statement_resumes() {
     let world = World::new().await;
     let (whole, shop) = tokio::join!(world.party("shop"), world.party("shop"));

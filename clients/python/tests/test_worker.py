@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import psycopg
 import pytest
@@ -132,6 +132,40 @@ def test_after_the_grace_work_is_rolled_back_and_given_back(connect, shop, bank,
         until(lambda: not bank.blocked())
     row = bank.received(id)
     assert (row.delivery, row.attempts, bank.effects(id)) == ("PENDING", 0, 0)
+
+
+@contextmanager
+def role_setting(database, name, value):
+    role = f"ROLE app IN DATABASE {database.connection.info.dbname}"
+    database.rows(f"ALTER {role} SET {name} = '{value}'")
+    try:
+        yield
+    finally:
+        database.rows(f"ALTER {role} RESET {name}")
+
+
+@both_kinds
+def test_work_is_ended_and_given_back_under_a_group_role_and_another_date_style(connect, shop, bank, topic, caplog):
+    group = f"group_{unique()}"
+    bank.rows(f"CREATE ROLE {group} ROLE app; GRANT ALL ON effects TO {group}")
+    bank.rows("SELECT postack.grant_to(%s, 'worker')", group)
+    with role_setting(bank, "role", group), role_setting(bank, "DateStyle", "SQL, DMY"), bank.locked():
+        stack, id = connect(bank.app_url), shop.send("bank", topic)
+        with stack.running(blocking_worker(stack, topic), grace=0):
+            until(bank.blocked)
+        assert not caplog.text
+        until(lambda: not bank.blocked())
+    assert bank.received(id).delivery == "PENDING"
+
+
+@both_kinds
+def test_a_connection_that_was_closed_while_idle_puts_no_posting_off(connect, shop, bank, topic):
+    stack = connect(bank.app_url)
+    with stack.running(blocking_worker(stack, topic), poll_interval=0.05):
+        bank.concluded(shop.send("bank", topic))
+        bank.cut()
+        row = bank.concluded(shop.send("bank", topic))
+    assert (row.processing, [entry for entry in row.audit if entry["action"] == "snoozed"]) == ("OK", [])
 
 
 @both_kinds

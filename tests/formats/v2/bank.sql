@@ -229,7 +229,7 @@ CREATE PROCEDURE postack.close_functions()
         "postack".settle(TEXT, BOOLEAN, JSONB),
         "postack".fail(TEXT, TEXT),
         "postack".snooze(TEXT, INTERVAL),
-        "postack".give_up(TEXT, TEXT),
+        "postack".give_up(TEXT, TEXT, BOOLEAN),
         "postack".defer(TEXT, TIMESTAMPTZ),
         "postack".answer(TEXT, TEXT, BOOLEAN, BYTEA),
         "postack".answer(TEXT, TEXT, BOOLEAN, TEXT),
@@ -401,7 +401,7 @@ BEGIN
 END
 $$;
 
-CREATE FUNCTION postack.give_up(receipt text, error text) RETURNS text
+CREATE FUNCTION postack.give_up(receipt text, error text, has_acted boolean DEFAULT false) RETURNS text
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
@@ -417,6 +417,7 @@ BEGIN
     UPDATE "postack".received AS m SET
         attempts = m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END, lease = NULL, last_error = cause,
         step = 'DEAD_HANDLE', lane = 'new', due_at = moment, deadline = NULL,
+        began_outside = m.began_outside OR coalesce(has_acted, true),
         trail = "postack".noted(m.trail, "postack".entry(moment, 'bank', 'dead_letter', "postack".one_line(cause, 400)))
     WHERE m.id = "postack".receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
     RETURNING 'DEAD_LETTER' INTO stored;
@@ -441,6 +442,10 @@ BEGIN
         RAISE EXCEPTION 'postack: only the owner of the tables can call grant_to' USING ERRCODE = '42501';
     END IF;
     EXECUTE format('GRANT USAGE ON SCHEMA "postack" TO %I', grantee);
+    IF NOT has_schema_privilege(grantee, '"postack"'::REGNAMESPACE, 'USAGE') THEN
+        RAISE EXCEPTION 'postack: the owner of the schema must first grant USAGE on it to %', quote_ident(grantee)
+            USING ERRCODE = '42501';
+    END IF;
     FOREACH part IN ARRAY parts LOOP
         IF part = 'reader' THEN
             EXECUTE format('GRANT SELECT ON "postack".outbox, "postack".inbox, "postack".issues TO %I', grantee);
@@ -1453,7 +1458,8 @@ CREATE FUNCTION postack.wording(cause text[]) RETURNS TABLE(code text, is_fault 
             'Wait. When the verdict is overdue, postack asks %1$s why.'),
         ('waiting_for_worker', false, 'It waits for a free worker at %1$s.',
             'Wait, or give %1$s more workers or a higher --concurrency.'),
-        ('no_worker', true, 'No worker at %1$s takes postings of its type.', 'Start a worker at %1$s that handles this type.'),
+        ('no_worker', true, 'No worker at %1$s has lately taken a posting of its type.',
+            'Start a worker at %1$s that handles this type, or another if those are busy with other types.'),
         ('handling', false, 'A handler at %1$s is at work on it.', 'Wait.'),
         ('snoozed', false, 'Its handler at %1$s has put it off.', 'Wait. Its audit trail says until when.'),
         ('failing', true, 'Its handler at %1$s is failing: %2$s.',
@@ -1843,100 +1849,100 @@ CREATE SEQUENCE postack.takes
     NO MAXVALUE
     CACHE 1;
 
-INSERT INTO postack.limits VALUES (' limited', '', 'limited', 2, '5/s', 0.2, '2024-01-01 09:48:54.051674+00', '2024-01-01 09:48:54.051674+00');
+INSERT INTO postack.limits VALUES (' limited', '', 'limited', 2, '5/s', 0.2, '2024-01-01 16:59:43.533505+00', '2024-01-01 16:59:43.533505+00');
 
-INSERT INTO postack.migration VALUES (true, 'bank', 2, NULL, '2024-01-01 09:48:50.243654+00', 2);
+INSERT INTO postack.migration VALUES (true, 'bank', 2, NULL, '2024-01-01 16:59:41.264346+00', 2);
 
-INSERT INTO postack.participant VALUES (true, 524288, false, '00:00:15', '00:00:01', 10, 712704, '', NULL, '00:00:15', '00:00:01', 10, 3597327200405542154, NULL, '{"POSTINGS":{"description":"postack a80f301ec60d0bd1","discard":"new","discard_new_per_subject":true,"duplicate_window":120000000000,"max_age":0,"max_bytes":-1,"max_consumers":-1,"max_msg_size":-1,"max_msgs":-1,"max_msgs_per_subject":10000,"name":"POSTINGS","num_replicas":1,"retention":"workqueue","storage":"file","subjects":["POSTINGS.*.*"]},"RESULTS":{"description":"postack 9b6a1f1ecab0183d","discard":"new","discard_new_per_subject":true,"duplicate_window":120000000000,"max_age":0,"max_bytes":-1,"max_consumers":-1,"max_msg_size":-1,"max_msgs":-1,"max_msgs_per_subject":10000,"name":"RESULTS","num_replicas":1,"retention":"workqueue","storage":"file","subjects":["RESULTS.*.*"]}}', NULL);
+INSERT INTO postack.participant VALUES (true, 524288, false, '00:00:15', '00:00:01', 10, 712704, '', NULL, '00:00:15', '00:00:01', 10, 5863046723077611615, NULL, '{"POSTINGS":{"description":"postack aee2376171cc5082","discard":"new","discard_new_per_subject":true,"duplicate_window":120000000000,"max_age":0,"max_bytes":-1,"max_consumers":-1,"max_msg_size":-1,"max_msgs":-1,"max_msgs_per_subject":10000,"name":"POSTINGS","num_replicas":1,"retention":"workqueue","storage":"file","subjects":["POSTINGS.*.*"]},"RESULTS":{"description":"postack 875ed6112705382a","discard":"new","discard_new_per_subject":true,"duplicate_window":120000000000,"max_age":0,"max_bytes":-1,"max_consumers":-1,"max_msg_size":-1,"max_msgs":-1,"max_msgs_per_subject":10000,"name":"RESULTS","num_replicas":1,"retention":"workqueue","storage":"file","subjects":["RESULTS.*.*"]}}', NULL);
 
-INSERT INTO postack.pauses VALUES ('outbox', ' paused', '', 'paused', '2024-01-01 09:48:53.990842+00');
-INSERT INTO postack.pauses VALUES ('inbox', ' paused', '', 'paused', '2024-01-01 09:48:53.990842+00');
+INSERT INTO postack.pauses VALUES ('outbox', ' paused', '', 'paused', '2024-01-01 16:59:43.492955+00');
+INSERT INTO postack.pauses VALUES ('inbox', ' paused', '', 'paused', '2024-01-01 16:59:43.492955+00');
 
-INSERT INTO postack.producers VALUES ('shop', 1616190495, '2024-01-01 09:48:49.234973+00', NULL, '2024-01-01 09:48:51.748049+00');
+INSERT INTO postack.producers VALUES ('shop', 1277073967, '2024-01-01 16:59:39.44062+00', NULL, '2024-01-01 16:59:41.946698+00');
 
-INSERT INTO postack.raised VALUES (2, '2024-01-01 09:48:50.76301+00', 'unknown_version', 'POSTINGS.bank.shop', 'its v is 99, not 1', '\x7b2276223a39397d', NULL, NULL);
-INSERT INTO postack.raised VALUES (1, '2024-01-01 09:48:50.706062+00', 'malformed', 'POSTINGS.bank.shop', 'it is not a JSON object', '\x6e6f74206a736f6e', '2024-01-01 09:48:50.974646+00', 'a typo');
+INSERT INTO postack.raised VALUES (2, '2024-01-01 16:59:41.191118+00', 'unknown_version', 'POSTINGS.bank.shop', 'its v is 99, not 1', '\x7b2276223a39397d', NULL, NULL);
+INSERT INTO postack.raised VALUES (1, '2024-01-01 16:59:41.151628+00', 'malformed', 'POSTINGS.bank.shop', 'it is not a JSON object', '\x6e6f74206a736f6e', '2024-01-01 16:59:41.293689+00', 'a typo');
 
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:40.949626+00', '2024-01-01 09:48:40.949626+00', '2024-01-01 09:48:41.006305+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 09:48:41.006305+00', NULL, NULL, NULL, false, true, 'pruned', 'shop', 'PRUNED', '', 'ACKED_RESULT', 'OK', NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x', NULL, '', '', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:41.652597+00', '2024-01-01 09:48:41.652597+00', '2024-01-01 09:48:41.690055+00', 0, 0, 1, 0, NULL, '2024-01-01 09:48:41.715117+00', '2024-01-01 09:48:41.690055+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', NULL, false, false, 'ok', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note":"Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T09:48:41.680151Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:41.681718Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T09:48:41.652597Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:31.720599+00', '2024-01-01 16:59:31.720599+00', '2024-01-01 16:59:31.767981+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 16:59:31.767981+00', NULL, NULL, NULL, false, true, 'pruned', 'shop', 'PRUNED', '', 'ACKED_RESULT', 'OK', NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x', NULL, '', '', NULL, NULL, NULL, false);
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:32.313246+00', '2024-01-01 16:59:32.313246+00', '2024-01-01 16:59:32.342174+00', 0, 0, 1, 0, NULL, '2024-01-01 16:59:32.366079+00', '2024-01-01 16:59:32.342174+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', NULL, false, false, 'ok', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note":"Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T16:59:32.336963Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:32.338934Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T16:59:32.313246Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:41.893322+00', '2024-01-01 09:48:41.893322+00', '2024-01-01 09:48:41.911885+00', 0, 0, 1, 0, NULL, '2024-01-01 09:48:41.93296+00', '2024-01-01 09:48:41.911885+00', NULL, NULL, NULL, false, false, 'rejected', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T09:48:41.908610Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:41.909871Z","by":"bank","action":"handled","detail":"REJECTED"},
-', '{"at":"2024-01-01T09:48:41.893322Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:32.477919+00', '2024-01-01 16:59:32.477919+00', '2024-01-01 16:59:32.492942+00', 0, 0, 1, 0, NULL, '2024-01-01 16:59:32.513037+00', '2024-01-01 16:59:32.492942+00', NULL, NULL, NULL, false, false, 'rejected', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T16:59:32.485803Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:32.488194Z","by":"bank","action":"handled","detail":"REJECTED"},
+', '{"at":"2024-01-01T16:59:32.477919Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:42.083264+00', '2024-01-01 09:48:42.083264+00', '2024-01-01 09:48:42.096907+00', 0, 0, 1, 0, NULL, '2024-01-01 09:48:42.111256+00', '2024-01-01 09:48:42.096907+00', NULL, NULL, NULL, false, false, 'binary', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T09:48:42.094172Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:42.095228Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T09:48:42.083264Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:32.647476+00', '2024-01-01 16:59:32.647476+00', '2024-01-01 16:59:32.662474+00', 0, 0, 1, 0, NULL, '2024-01-01 16:59:32.677315+00', '2024-01-01 16:59:32.662474+00', NULL, NULL, NULL, false, false, 'binary', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T16:59:32.659136Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:32.660760Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T16:59:32.647476Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:42.26088+00', '2024-01-01 09:48:42.26088+00', '2024-01-01 09:48:42.272107+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:42.289488+00', '2024-01-01 09:48:42.272107+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T09:48:42.268639Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:42.269024Z","by":"bank","action":"expired"},
-', '{"at":"2024-01-01T09:48:42.260880Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:32.825063+00', '2024-01-01 16:59:32.825063+00', '2024-01-01 16:59:32.845479+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:32.863768+00', '2024-01-01 16:59:32.845479+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T16:59:32.840990Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:32.841296Z","by":"bank","action":"expired"},
+', '{"at":"2024-01-01T16:59:32.825063Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:51.084962+00', '2024-01-01 09:48:51.084962+00', '2024-01-01 09:48:51.750717+00', 0, 0, 1, 0, NULL, '2024-01-01 09:48:51.781396+00', '2024-01-01 09:48:51.750717+00', NULL, NULL, NULL, false, false, 'unheard', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T09:48:51.744940Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:51.746919Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T09:48:51.084962Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:33.134794+00', '2024-01-01 16:59:41.137007+00', '2024-01-01 16:59:41.036302+00', 1, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'dead', 'shop', 'DEAD_HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, 'db error: ERROR: the ledger is closed', NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:33.150564Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:33.155849Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:33.268315Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:33.283317Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:33.378782Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:33.764840Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:33.874809Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:34.249943Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:34.249943Z","by":"bank","action":"omitted","count":5},
+{"at":"2024-01-01T16:59:35.702923Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:35.812112Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:36.186639Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:36.285375Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:36.671122Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:36.767126Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:37.154822Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:37.246004Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:37.637901Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:37.743873Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:38.121587Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:38.212671Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:38.611305Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:38.665451Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:39.091589Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:39.185924Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:39.576638Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:39.653166Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:40.063238Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:40.130106Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:40.555439Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:40.682279Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:41.036302Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+', '{"at":"2024-01-01T16:59:33.134794Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:33.141636Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:41.137007Z","by":"shop","action":"replayed","detail":"by command"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:42.617235+00', '2024-01-01 09:48:50.687679+00', '2024-01-01 09:48:50.57383+00', 1, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'dead', 'shop', 'DEAD_HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, 'db error: ERROR: the ledger is closed', NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:42.638043Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:42.651388Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:42.772055Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:42.792438Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:42.905852Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:43.273074Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:43.363697Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:43.758960Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:43.758960Z","by":"bank","action":"omitted","count":5},
-{"at":"2024-01-01T09:48:45.225373Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:45.350642Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:45.709192Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:45.901439Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:46.196703Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:46.282183Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:46.680977Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:46.833020Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:47.173208Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:47.258588Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:47.654037Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:47.748345Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:48.145732Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:48.261804Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:48.629924Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:48.791093Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:49.121108Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:49.237628Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:49.609944Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:49.692318Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:50.090706Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:50.198601Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:50.573830Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-', '{"at":"2024-01-01T09:48:42.617235Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:42.632483Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:50.687679Z","by":"shop","action":"replayed","detail":"by command"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:41.385287+00', '2024-01-01 16:59:41.385287+00', '2024-01-01 16:59:41.961251+00', 0, 0, 1, 0, NULL, '2024-01-01 16:59:41.97805+00', '2024-01-01 16:59:41.961251+00', NULL, NULL, NULL, false, false, 'unheard', 'shop', 'DONE', 'OK', 'ACKED_RESULT', 'OK', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T16:59:41.950312Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:41.957325Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T16:59:41.385287Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:52.901895+00', '2024-01-01 09:48:52.901895+00', '2999-01-01 00:00:00+00', 0, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'deferred', 'shop', 'DEFERRED', '', 'ACKED_POSTING', 'PENDING', NULL, 'deferred', '6b9d5051e3478a815cf0b256520d0216', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:52.917338Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:53.234067Z","by":"bank","action":"deferred","detail":"until 2999-01-01T00:00:00.000000Z"},
-', '{"at":"2024-01-01T09:48:52.901895Z","by":"shop","action":"recorded"},
-', '2024-01-01 09:48:53.234067+00', NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:53.046747+00', '2024-01-01 09:48:53.6059+00', '2024-01-01 09:48:53.691774+00', 1, 0, 0, 0, NULL, '2024-01-01 09:48:53.747553+00', '2024-01-01 09:48:53.691774+00', NULL, NULL, NULL, false, false, 'recalled', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, 'recalled', 'a186a646b329cad9831c14b5168c4210', 'recalled', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T09:48:53.062552Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:53.691774Z","by":"bank","action":"recalled"},
-', '{"at":"2024-01-01T09:48:53.046747Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:53.052692Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:53.329475Z","by":"shop","action":"recall_asked"},
-', NULL, '2024-01-01 09:48:53.680743+00', NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:54.126051+00', '2024-01-01 09:48:54.126051+00', '2024-01-01 09:48:54.151306+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'paused', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, 'paused', '81db57c3f53d6071e97a234c2d914723', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.151306Z","by":"bank","action":"received"},
-', '{"at":"2024-01-01T09:48:54.126051Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:42.820881+00', '2024-01-01 16:59:42.820881+00', '2999-01-01 00:00:00+00', 0, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'deferred', 'shop', 'DEFERRED', '', 'ACKED_POSTING', 'PENDING', NULL, 'deferred', '6b9d5051e3478a815cf0b256520d0216', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:42.831075Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:43.023204Z","by":"bank","action":"deferred","detail":"until 2999-01-01T00:00:00.000000Z"},
+', '{"at":"2024-01-01T16:59:42.820881Z","by":"shop","action":"recorded"},
+', '2024-01-01 16:59:43.023204+00', NULL, NULL, false);
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:43.736369+00', '2024-01-01 16:59:43.736369+00', '2024-01-01 16:59:43.744407+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'received', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:43.744407Z","by":"bank","action":"received"},
+', '{"at":"2024-01-01T16:59:43.736369Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:54.326803+00', '2024-01-01 09:48:54.326803+00', '2024-01-01 09:48:54.337662+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'received', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.337662Z","by":"bank","action":"received"},
-', '{"at":"2024-01-01T09:48:54.326803Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:42.925801+00', '2024-01-01 16:59:43.347825+00', '2024-01-01 16:59:43.372007+00', 1, 0, 0, 0, NULL, '2024-01-01 16:59:43.389813+00', '2024-01-01 16:59:43.372007+00', NULL, NULL, NULL, false, false, 'recalled', 'shop', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', NULL, 'recalled', 'a186a646b329cad9831c14b5168c4210', 'recalled', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T16:59:42.939815Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:43.372007Z","by":"bank","action":"recalled"},
+', '{"at":"2024-01-01T16:59:42.925801Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:42.931271Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:43.075762Z","by":"shop","action":"recall_asked"},
+', NULL, '2024-01-01 16:59:43.36545+00', NULL, false);
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:43.579922+00', '2024-01-01 16:59:43.579922+00', '2024-01-01 16:59:43.591384+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'paused', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, 'paused', '81db57c3f53d6071e97a234c2d914723', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:43.591384Z","by":"bank","action":"received"},
+', '{"at":"2024-01-01T16:59:43.579922Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:52.075501+00', '2024-01-01 09:48:52.075501+00', '2024-01-01 09:48:54.461007+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 09:48:54.461007+00', NULL, NULL, NULL, false, false, 'unanswered', 'shop', 'PUBLISH', '', 'ACKED_POSTING', 'OK', NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', '\x6b657074', '{"at":"2024-01-01T09:48:52.684324Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:54.461007Z","by":"bank","action":"handled","detail":"OK"},
-', '{"at":"2024-01-01T09:48:52.075501Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:42.124174+00', '2024-01-01 16:59:42.124174+00', '2024-01-01 16:59:43.852711+00', 0, 0, 1, 0, NULL, NULL, '2024-01-01 16:59:43.852711+00', NULL, NULL, NULL, false, false, 'unanswered', 'shop', 'PUBLISH', '', 'ACKED_POSTING', 'OK', NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', '\x6b657074', '{"at":"2024-01-01T16:59:42.685850Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:43.852711Z","by":"bank","action":"handled","detail":"OK"},
+', '{"at":"2024-01-01T16:59:42.124174Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
-INSERT INTO postack.received VALUES ('2024-01-01 09:48:52.078765+00', '2024-01-01 09:48:52.078765+00', '2024-01-01 09:48:55.032553+00', 0, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'failed', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, 'try later', NULL, '\x32', NULL, '{"at":"2024-01-01T09:48:52.684324Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:54.516175Z","by":"bank","action":"failed","detail":"try later"},
-', '{"at":"2024-01-01T09:48:52.078765Z","by":"shop","action":"recorded"},
+INSERT INTO postack.received VALUES ('2024-01-01 16:59:42.127912+00', '2024-01-01 16:59:42.127912+00', '2024-01-01 16:59:44.67338+00', 0, 0, 1, 0, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'failed', 'shop', 'HANDLE', '', 'ACKED_POSTING', 'PENDING', NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, 'try later', NULL, '\x32', NULL, '{"at":"2024-01-01T16:59:42.685850Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:43.895784Z","by":"bank","action":"failed","detail":"try later"},
+', '{"at":"2024-01-01T16:59:42.127912Z","by":"shop","action":"recorded"},
 ', NULL, NULL, NULL, false);
 
 SELECT pg_catalog.setval('postack.counter', 5, true);
@@ -2035,7 +2041,7 @@ REVOKE ALL ON FUNCTION postack.fail_result(receipt text, error text) FROM PUBLIC
 
 REVOKE ALL ON FUNCTION postack.finish_result(receipt text) FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION postack.give_up(receipt text, error text) FROM PUBLIC;
+REVOKE ALL ON FUNCTION postack.give_up(receipt text, error text, has_acted boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION postack.post(consumer text, payload bytea, id text, type text, metadata jsonb, key text, not_before timestamp with time zone, expires_at timestamp with time zone) FROM PUBLIC;
 

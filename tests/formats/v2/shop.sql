@@ -229,7 +229,7 @@ CREATE PROCEDURE postack.close_functions()
         "postack".settle(TEXT, BOOLEAN, JSONB),
         "postack".fail(TEXT, TEXT),
         "postack".snooze(TEXT, INTERVAL),
-        "postack".give_up(TEXT, TEXT),
+        "postack".give_up(TEXT, TEXT, BOOLEAN),
         "postack".defer(TEXT, TIMESTAMPTZ),
         "postack".answer(TEXT, TEXT, BOOLEAN, BYTEA),
         "postack".answer(TEXT, TEXT, BOOLEAN, TEXT),
@@ -401,7 +401,7 @@ BEGIN
 END
 $$;
 
-CREATE FUNCTION postack.give_up(receipt text, error text) RETURNS text
+CREATE FUNCTION postack.give_up(receipt text, error text, has_acted boolean DEFAULT false) RETURNS text
     LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
@@ -417,6 +417,7 @@ BEGIN
     UPDATE "postack".received AS m SET
         attempts = m.attempts + CASE WHEN m.lapses >= 2 THEN 0 ELSE 1 END, lease = NULL, last_error = cause,
         step = 'DEAD_HANDLE', lane = 'new', due_at = moment, deadline = NULL,
+        began_outside = m.began_outside OR coalesce(has_acted, true),
         trail = "postack".noted(m.trail, "postack".entry(moment, 'shop', 'dead_letter', "postack".one_line(cause, 400)))
     WHERE m.id = "postack".receipt_id(receipt) AND m.lease::TEXT || ':' || m.peer || ':' || m.id = receipt
     RETURNING 'DEAD_LETTER' INTO stored;
@@ -441,6 +442,10 @@ BEGIN
         RAISE EXCEPTION 'postack: only the owner of the tables can call grant_to' USING ERRCODE = '42501';
     END IF;
     EXECUTE format('GRANT USAGE ON SCHEMA "postack" TO %I', grantee);
+    IF NOT has_schema_privilege(grantee, '"postack"'::REGNAMESPACE, 'USAGE') THEN
+        RAISE EXCEPTION 'postack: the owner of the schema must first grant USAGE on it to %', quote_ident(grantee)
+            USING ERRCODE = '42501';
+    END IF;
     FOREACH part IN ARRAY parts LOOP
         IF part = 'reader' THEN
             EXECUTE format('GRANT SELECT ON "postack".outbox, "postack".inbox, "postack".issues TO %I', grantee);
@@ -1453,7 +1458,8 @@ CREATE FUNCTION postack.wording(cause text[]) RETURNS TABLE(code text, is_fault 
             'Wait. When the verdict is overdue, postack asks %1$s why.'),
         ('waiting_for_worker', false, 'It waits for a free worker at %1$s.',
             'Wait, or give %1$s more workers or a higher --concurrency.'),
-        ('no_worker', true, 'No worker at %1$s takes postings of its type.', 'Start a worker at %1$s that handles this type.'),
+        ('no_worker', true, 'No worker at %1$s has lately taken a posting of its type.',
+            'Start a worker at %1$s that handles this type, or another if those are busy with other types.'),
         ('handling', false, 'A handler at %1$s is at work on it.', 'Wait.'),
         ('snoozed', false, 'Its handler at %1$s has put it off.', 'Wait. Its audit trail says until when.'),
         ('failing', true, 'Its handler at %1$s is failing: %2$s.',
@@ -1843,138 +1849,139 @@ CREATE SEQUENCE postack.takes
     NO MAXVALUE
     CACHE 1;
 
-INSERT INTO postack.consumers VALUES ('bank', NULL, '2024-01-01 09:49:01.80331+00', 0, NULL, '2024-01-01 09:48:49.234973+00', 1616190495, NULL, NULL, NULL);
+INSERT INTO postack.consumers VALUES ('bank', NULL, '2024-01-01 16:59:51.98537+00', 0, NULL, '2024-01-01 16:59:39.44062+00', 1277073967, NULL, NULL, NULL);
 
-INSERT INTO postack.migration VALUES (true, 'shop', 2, NULL, '2024-01-01 09:48:48.715815+00', 2);
+INSERT INTO postack.migration VALUES (true, 'shop', 2, NULL, '2024-01-01 16:59:40.777047+00', 2);
 
-INSERT INTO postack.participant VALUES (true, 524288, true, '00:00:15', '00:00:01', 10, 4194304, '', NULL, '00:00:15', '00:00:01', 10, 0, '{"POSTINGS":{"description":"postack a80f301ec60d0bd1","discard":"new","discard_new_per_subject":true,"duplicate_window":120000000000,"max_age":0,"max_bytes":-1,"max_consumers":-1,"max_msg_size":-1,"max_msgs":-1,"max_msgs_per_subject":10000,"name":"POSTINGS","num_replicas":1,"retention":"workqueue","storage":"file","subjects":["POSTINGS.*.*"]},"RESULTS":{"description":"postack 9b6a1f1ecab0183d","discard":"new","discard_new_per_subject":true,"duplicate_window":120000000000,"max_age":0,"max_bytes":-1,"max_consumers":-1,"max_msg_size":-1,"max_msgs":-1,"max_msgs_per_subject":10000,"name":"RESULTS","num_replicas":1,"retention":"workqueue","storage":"file","subjects":["RESULTS.*.*"]}}', NULL, NULL);
+INSERT INTO postack.participant VALUES (true, 524288, true, '00:00:15', '00:00:01', 10, 4194304, '', NULL, '00:00:15', '00:00:01', 10, 0, '{"POSTINGS":{"description":"postack aee2376171cc5082","discard":"new","discard_new_per_subject":true,"duplicate_window":120000000000,"max_age":0,"max_bytes":-1,"max_consumers":-1,"max_msg_size":-1,"max_msgs":-1,"max_msgs_per_subject":10000,"name":"POSTINGS","num_replicas":1,"retention":"workqueue","storage":"file","subjects":["POSTINGS.*.*"]},"RESULTS":{"description":"postack 875ed6112705382a","discard":"new","discard_new_per_subject":true,"duplicate_window":120000000000,"max_age":0,"max_bytes":-1,"max_consumers":-1,"max_msg_size":-1,"max_msgs":-1,"max_msgs_per_subject":10000,"name":"RESULTS","num_replicas":1,"retention":"workqueue","storage":"file","subjects":["RESULTS.*.*"]}}', NULL, NULL);
 
-INSERT INTO postack.probes VALUES ('bank', NULL, '2024-01-01 09:48:53.6059+00', NULL, NULL, NULL, NULL);
-INSERT INTO postack.probes VALUES ('bnak', NULL, NULL, NULL, '2024-01-01 09:48:54.266864+00', NULL, NULL);
+INSERT INTO postack.probes VALUES ('bank', NULL, '2024-01-01 16:59:43.347825+00', NULL, NULL, NULL, NULL);
+INSERT INTO postack.probes VALUES ('bnak', NULL, NULL, NULL, '2024-01-01 16:59:43.680911+00', NULL, NULL);
 
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:40.949626+00', '2024-01-01 09:48:41.385647+00', '2024-01-01 09:48:41.028248+00', 1, 0, 1, 0, NULL, '2024-01-01 09:48:41.554965+00', NULL, '2024-01-01 09:48:40.964086+00', '2024-01-01 09:48:41.028248+00', NULL, NULL, NULL, false, false, 'pruned', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x7b22616d6f756e74223a317d', '\x7b22616d6f756e74223a317d', '{"at":"2024-01-01T09:48:40.949626Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:40.964086Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:41.028248Z","by":"shop","action":"settled","detail":"OK"},
-{"at":"2024-01-01T09:48:41.061649Z","by":"shop","action":"result_handled"},
-{"at":"2024-01-01T09:48:41.385647Z","by":"shop","action":"replayed","detail":"by command"},
-', '{"at":"2024-01-01T09:48:40.980671Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:41.001501Z","by":"bank","action":"handled","detail":"OK"},
-', NULL, '2024-01-01 09:48:41.590702+00', NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:41.652597+00', '2024-01-01 09:48:41.652597+00', '2024-01-01 09:48:41.702495+00', 0, 0, 1, 0, NULL, '2024-01-01 09:48:41.671807+00', NULL, '2024-01-01 09:48:41.671807+00', '2024-01-01 09:48:41.702495+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', 1, false, false, 'ok', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note": "Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T09:48:41.652597Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:41.671807Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:41.702495Z","by":"shop","action":"settled","detail":"OK"},
-{"at":"2024-01-01T09:48:41.714889Z","by":"shop","action":"result_handled"},
-', '{"at":"2024-01-01T09:48:41.680151Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:41.681718Z","by":"bank","action":"handled","detail":"OK"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:31.720599+00', '2024-01-01 16:59:32.008604+00', '2024-01-01 16:59:31.777434+00', 1, 0, 1, 0, NULL, '2024-01-01 16:59:32.241221+00', NULL, '2024-01-01 16:59:31.736842+00', '2024-01-01 16:59:31.777434+00', NULL, NULL, NULL, false, false, 'pruned', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, NULL, NULL, 'ef873be0e75f26c907d888007931977e', NULL, NULL, NULL, '\x7b22616d6f756e74223a317d', '\x7b22616d6f756e74223a317d', '{"at":"2024-01-01T16:59:31.720599Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:31.736842Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:31.777434Z","by":"shop","action":"settled","detail":"OK"},
+{"at":"2024-01-01T16:59:31.801261Z","by":"shop","action":"result_handled"},
+{"at":"2024-01-01T16:59:32.008604Z","by":"shop","action":"replayed","detail":"by command"},
+', '{"at":"2024-01-01T16:59:31.750406Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:31.762505Z","by":"bank","action":"handled","detail":"OK"},
+', NULL, '2024-01-01 16:59:32.259259+00', NULL, NULL, NULL, NULL, NULL);
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:32.313246+00', '2024-01-01 16:59:32.313246+00', '2024-01-01 16:59:32.34996+00', 0, 0, 1, 0, NULL, '2024-01-01 16:59:32.33221+00', NULL, '2024-01-01 16:59:32.33221+00', '2024-01-01 16:59:32.34996+00', '2020-01-01 00:00:00+00', '2999-01-01 00:00:00+00', 1, false, false, 'ok', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, 'account-7', 'charge', 'aa3447e1548b04cc0e0c8da3699ca9bd', NULL, NULL, '{"note": "Grüße"}', '\x7b22616d6f756e74223a20313230307d', '\x7b22616d6f756e74223a20313230307d', '{"at":"2024-01-01T16:59:32.313246Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:32.332210Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:32.349960Z","by":"shop","action":"settled","detail":"OK"},
+{"at":"2024-01-01T16:59:32.362141Z","by":"shop","action":"result_handled"},
+', '{"at":"2024-01-01T16:59:32.336963Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:32.338934Z","by":"bank","action":"handled","detail":"OK"},
 ', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:41.893322+00', '2024-01-01 09:48:41.893322+00', '2024-01-01 09:48:41.914952+00', 0, 0, 1, 0, NULL, '2024-01-01 09:48:41.905046+00', NULL, '2024-01-01 09:48:41.905046+00', '2024-01-01 09:48:41.914952+00', NULL, NULL, NULL, false, false, 'rejected', 'bank', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', 'DONE', NULL, NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T09:48:41.893322Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:41.905046Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:41.914952Z","by":"shop","action":"settled","detail":"REJECTED"},
-{"at":"2024-01-01T09:48:41.920263Z","by":"shop","action":"result_handled"},
-', '{"at":"2024-01-01T09:48:41.908610Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:41.909871Z","by":"bank","action":"handled","detail":"REJECTED"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:32.477919+00', '2024-01-01 16:59:32.477919+00', '2024-01-01 16:59:32.499771+00', 0, 0, 1, 0, NULL, '2024-01-01 16:59:32.482182+00', NULL, '2024-01-01 16:59:32.482182+00', '2024-01-01 16:59:32.499771+00', NULL, NULL, NULL, false, false, 'rejected', 'bank', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', 'DONE', NULL, NULL, NULL, 'ab82ae744496e03722cd145cf139709c', NULL, NULL, NULL, '\x226e6f2066756e647322', '\x226e6f2066756e647322', '{"at":"2024-01-01T16:59:32.477919Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:32.482182Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:32.499771Z","by":"shop","action":"settled","detail":"REJECTED"},
+{"at":"2024-01-01T16:59:32.507811Z","by":"shop","action":"result_handled"},
+', '{"at":"2024-01-01T16:59:32.485803Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:32.488194Z","by":"bank","action":"handled","detail":"REJECTED"},
 ', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:42.083264+00', '2024-01-01 09:48:42.083264+00', '2024-01-01 09:48:42.100036+00', 0, 0, 1, 0, NULL, '2024-01-01 09:48:42.089663+00', NULL, '2024-01-01 09:48:42.089663+00', '2024-01-01 09:48:42.100036+00', NULL, NULL, NULL, false, false, 'binary', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T09:48:42.083264Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:42.089663Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:42.100036Z","by":"shop","action":"settled","detail":"OK"},
-{"at":"2024-01-01T09:48:42.105592Z","by":"shop","action":"result_handled"},
-', '{"at":"2024-01-01T09:48:42.094172Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:42.095228Z","by":"bank","action":"handled","detail":"OK"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:32.647476+00', '2024-01-01 16:59:32.647476+00', '2024-01-01 16:59:32.666662+00', 0, 0, 1, 0, NULL, '2024-01-01 16:59:32.653642+00', NULL, '2024-01-01 16:59:32.653642+00', '2024-01-01 16:59:32.666662+00', NULL, NULL, NULL, false, false, 'binary', 'bank', 'DONE', 'OK', 'ACKED_RESULT', 'OK', 'DONE', NULL, NULL, NULL, 'c2d8d19cb45ff137c3af201550a108a9', NULL, NULL, NULL, '\x00ff80', '\x00ff80', '{"at":"2024-01-01T16:59:32.647476Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:32.653642Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:32.666662Z","by":"shop","action":"settled","detail":"OK"},
+{"at":"2024-01-01T16:59:32.676482Z","by":"shop","action":"result_handled"},
+', '{"at":"2024-01-01T16:59:32.659136Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:32.660760Z","by":"bank","action":"handled","detail":"OK"},
 ', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:42.26088+00', '2024-01-01 09:48:42.26088+00', '2024-01-01 09:48:42.277444+00', 0, 0, 1, 0, NULL, '2024-01-01 09:48:42.265964+00', NULL, '2024-01-01 09:48:42.265964+00', '2024-01-01 09:48:42.277444+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'bank', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', 'DONE', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T09:48:42.260880Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:42.265964Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:42.277444Z","by":"shop","action":"settled","detail":"REJECTED"},
-{"at":"2024-01-01T09:48:42.281115Z","by":"shop","action":"result_handled"},
-', '{"at":"2024-01-01T09:48:42.268639Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:42.269024Z","by":"bank","action":"expired"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:32.825063+00', '2024-01-01 16:59:32.825063+00', '2024-01-01 16:59:32.85243+00', 0, 0, 1, 0, NULL, '2024-01-01 16:59:32.835906+00', NULL, '2024-01-01 16:59:32.835906+00', '2024-01-01 16:59:32.85243+00', NULL, '2020-01-01 00:00:00+00', NULL, false, false, 'expired', 'bank', 'DONE', 'REJECTED', 'ACKED_RESULT', 'REJECTED', 'DONE', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'expired', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T16:59:32.825063Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:32.835906Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:32.852430Z","by":"shop","action":"settled","detail":"REJECTED"},
+{"at":"2024-01-01T16:59:32.858068Z","by":"shop","action":"result_handled"},
+', '{"at":"2024-01-01T16:59:32.840990Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:32.841296Z","by":"bank","action":"expired"},
 ', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:52.078765+00', '2024-01-01 09:48:52.078765+00', '2024-01-01 09:49:22.355348+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:52.087867+00', 15, '2024-01-01 09:48:52.087867+00', NULL, NULL, NULL, NULL, false, false, 'failed', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, NULL, NULL, '\x32', NULL, '{"at":"2024-01-01T09:48:52.078765Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:52.087867Z","by":"shop","action":"published"},
-', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:52.075501+00', '2024-01-01 09:48:52.075501+00', '2024-01-01 09:49:22.355348+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:52.087867+00', 15, '2024-01-01 09:48:52.087867+00', NULL, NULL, NULL, NULL, false, false, 'unanswered', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', NULL, '{"at":"2024-01-01T09:48:52.075501Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:52.087867Z","by":"shop","action":"published"},
-', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:42.617235+00', '2024-01-01 09:48:50.687679+00', '2024-01-01 09:49:50.986836+00', 1, 0, 0, 0, NULL, '2024-01-01 09:48:50.875839+00', 11, '2024-01-01 09:48:50.875839+00', NULL, NULL, NULL, NULL, true, false, 'dead', 'bank', 'AWAIT', 'bank/held', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:42.617235Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:42.632483Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:50.687679Z","by":"shop","action":"replayed","detail":"by command"},
-{"at":"2024-01-01T09:48:50.875839Z","by":"shop","action":"published"},
-', '{"at":"2024-01-01T09:48:42.638043Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:42.651388Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:42.772055Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:42.792438Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:42.905852Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:43.273074Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:43.363697Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:43.758960Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:43.758960Z","by":"bank","action":"omitted","count":5},
-{"at":"2024-01-01T09:48:45.225373Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:45.350642Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:45.709192Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:45.901439Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:46.196703Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:46.282183Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:46.680977Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:46.833020Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:47.173208Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:47.258588Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:47.654037Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:47.748345Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:48.145732Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:48.261804Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:48.629924Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:48.791093Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:49.121108Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:49.237628Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:49.609944Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:49.692318Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:50.090706Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
-{"at":"2024-01-01T09:48:50.198601Z","by":"bank","action":"redriven","detail":"by command"},
-{"at":"2024-01-01T09:48:50.573830Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:41.385287+00', '2024-01-01 16:59:41.385287+00', '2024-01-01 16:59:41.971976+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:41.943423+00', NULL, '2024-01-01 16:59:41.943423+00', '2024-01-01 16:59:41.971976+00', NULL, NULL, NULL, false, false, 'unheard', 'bank', 'HANDLE', '', 'ACKED_RESULT', 'OK', 'PENDING', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T16:59:41.385287Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:41.943423Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:41.971976Z","by":"shop","action":"settled","detail":"OK"},
+', '{"at":"2024-01-01T16:59:41.950312Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:41.957325Z","by":"bank","action":"handled","detail":"OK"},
+', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:33.134794+00', '2024-01-01 16:59:41.137007+00', '2024-01-01 17:00:42.231657+00', 1, 0, 0, 0, NULL, '2024-01-01 16:59:41.943423+00', 12, '2024-01-01 16:59:41.943423+00', NULL, NULL, NULL, NULL, true, false, 'dead', 'bank', 'AWAIT', 'bank/held', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:33.134794Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:33.141636Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:41.137007Z","by":"shop","action":"replayed","detail":"by command"},
+{"at":"2024-01-01T16:59:41.943423Z","by":"shop","action":"published"},
+', '{"at":"2024-01-01T16:59:33.150564Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:33.155849Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:33.268315Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:33.283317Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:33.378782Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:33.764840Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:33.874809Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:34.249943Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:34.249943Z","by":"bank","action":"omitted","count":5},
+{"at":"2024-01-01T16:59:35.702923Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:35.812112Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:36.186639Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:36.285375Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:36.671122Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:36.767126Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:37.154822Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:37.246004Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:37.637901Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:37.743873Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:38.121587Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:38.212671Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:38.611305Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:38.665451Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:39.091589Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:39.185924Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:39.576638Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:39.653166Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:40.063238Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:40.130106Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:40.555439Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
+{"at":"2024-01-01T16:59:40.682279Z","by":"bank","action":"redriven","detail":"by command"},
+{"at":"2024-01-01T16:59:41.036302Z","by":"bank","action":"dead_letter","detail":"db error: ERROR: the ledger is closed"},
 ', 1, NULL, 1, 'dead_letter', 'db error: ERROR: the ledger is closed', NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:51.084962+00', '2024-01-01 09:48:51.084962+00', '2024-01-01 09:48:51.781712+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:51.731412+00', NULL, '2024-01-01 09:48:51.731412+00', '2024-01-01 09:48:51.781712+00', NULL, NULL, NULL, false, false, 'unheard', 'bank', 'HANDLE', '', 'ACKED_RESULT', 'OK', 'PENDING', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', '\x7b7d', '{"at":"2024-01-01T09:48:51.084962Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:51.731412Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:51.781712Z","by":"shop","action":"settled","detail":"OK"},
-', '{"at":"2024-01-01T09:48:51.744940Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:51.746919Z","by":"bank","action":"handled","detail":"OK"},
-', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:52.901895+00', '2024-01-01 09:48:52.901895+00', '2024-01-01 09:49:23.169695+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:52.907891+00', 16, '2024-01-01 09:48:52.907891+00', NULL, NULL, NULL, NULL, false, false, 'deferred', 'bank', 'AWAIT', 'bank/deferred', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, 'deferred', '6b9d5051e3478a815cf0b256520d0216', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:52.901895Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:52.907891Z","by":"shop","action":"published"},
-', '{"at":"2024-01-01T09:48:52.917338Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:53.234067Z","by":"bank","action":"deferred","detail":"until 2999-01-01T00:00:00.000000Z"},
-', NULL, NULL, 0, 'deferred', NULL, '2024-01-01 09:48:53.25896+00', NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:53.046747+00', '2024-01-01 09:48:53.6059+00', '2024-01-01 09:48:53.764161+00', 1, 0, 0, 0, NULL, '2024-01-01 09:48:53.626648+00', 17, '2024-01-01 09:48:53.052692+00', '2024-01-01 09:48:53.764161+00', NULL, NULL, NULL, false, false, 'recalled', 'bank', 'HANDLE', '', 'ACKED_RESULT', 'REJECTED', 'PENDING', NULL, NULL, 'recalled', 'a186a646b329cad9831c14b5168c4210', 'recalled', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T09:48:53.046747Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:53.052692Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:53.329475Z","by":"shop","action":"recall_asked"},
-{"at":"2024-01-01T09:48:53.626648Z","by":"shop","action":"published"},
-{"at":"2024-01-01T09:48:53.764161Z","by":"shop","action":"settled","detail":"REJECTED"},
-', '{"at":"2024-01-01T09:48:53.062552Z","by":"bank","action":"received"},
-{"at":"2024-01-01T09:48:53.691774Z","by":"bank","action":"recalled"},
-', NULL, NULL, 1, 'waiting_for_worker', NULL, NULL, '2024-01-01 09:48:53.6059+00');
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.129308+00', '2024-01-01 09:48:54.129308+00', '2024-01-01 09:48:54.266864+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:54.132721+00', NULL, NULL, '2024-01-01 09:48:54.266864+00', NULL, NULL, NULL, false, false, 'forced', 'bnak', 'HANDLE', '', 'NACKED', 'REJECTED', 'PENDING', NULL, NULL, NULL, 'e03abb17abb25c9ae8bf3fd40153352e', 'forced', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T09:48:54.129308Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:54.266864Z","by":"shop","action":"forced","detail":"by command"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:42.127912+00', '2024-01-01 16:59:42.127912+00', '2024-01-01 17:00:12.231657+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:42.134044+00', 14, '2024-01-01 16:59:42.134044+00', NULL, NULL, NULL, NULL, false, false, 'failed', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, '7de8cafb14d4ce52c163dd2ceeb34230', NULL, NULL, NULL, '\x32', NULL, '{"at":"2024-01-01T16:59:42.127912Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:42.134044Z","by":"shop","action":"published"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.126051+00', '2024-01-01 09:48:54.126051+00', '2024-01-01 09:49:24.396152+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:54.132721+00', 19, '2024-01-01 09:48:54.132721+00', NULL, NULL, NULL, NULL, false, false, 'paused', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, 'paused', '81db57c3f53d6071e97a234c2d914723', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.126051Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:54.132721Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:42.124174+00', '2024-01-01 16:59:42.124174+00', '2024-01-01 17:00:12.231657+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:42.134044+00', 14, '2024-01-01 16:59:42.134044+00', NULL, NULL, NULL, NULL, false, false, 'unanswered', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, '3221a4700ab421bfc8e68e0b75187bf3', NULL, NULL, NULL, '\x31', NULL, '{"at":"2024-01-01T16:59:42.124174Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:42.134044Z","by":"shop","action":"published"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.326803+00', '2024-01-01 09:48:54.326803+00', '2024-01-01 09:49:24.396152+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:54.331501+00', 21, '2024-01-01 09:48:54.331501+00', NULL, NULL, NULL, NULL, false, false, 'received', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.326803Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:54.331501Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:42.820881+00', '2024-01-01 16:59:42.820881+00', '2024-01-01 17:00:13.083221+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:42.826858+00', 15, '2024-01-01 16:59:42.826858+00', NULL, NULL, NULL, NULL, false, false, 'deferred', 'bank', 'AWAIT', 'bank/deferred', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, 'deferred', '6b9d5051e3478a815cf0b256520d0216', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:42.820881Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:42.826858Z","by":"shop","action":"published"},
+', '{"at":"2024-01-01T16:59:42.831075Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:43.023204Z","by":"bank","action":"deferred","detail":"until 2999-01-01T00:00:00.000000Z"},
+', NULL, NULL, 0, 'deferred', NULL, '2024-01-01 16:59:43.038222+00', NULL);
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:42.925801+00', '2024-01-01 16:59:43.347825+00', '2024-01-01 16:59:43.382081+00', 1, 0, 0, 0, NULL, '2024-01-01 16:59:43.350668+00', 16, '2024-01-01 16:59:42.931271+00', '2024-01-01 16:59:43.382081+00', NULL, NULL, NULL, false, false, 'recalled', 'bank', 'HANDLE', '', 'ACKED_RESULT', 'REJECTED', 'PENDING', NULL, NULL, 'recalled', 'a186a646b329cad9831c14b5168c4210', 'recalled', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T16:59:42.925801Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:42.931271Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:43.075762Z","by":"shop","action":"recall_asked"},
+{"at":"2024-01-01T16:59:43.350668Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:43.382081Z","by":"shop","action":"settled","detail":"REJECTED"},
+', '{"at":"2024-01-01T16:59:42.939815Z","by":"bank","action":"received"},
+{"at":"2024-01-01T16:59:43.372007Z","by":"bank","action":"recalled"},
+', NULL, NULL, 1, 'waiting_for_worker', NULL, NULL, '2024-01-01 16:59:43.347825+00');
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:43.579922+00', '2024-01-01 16:59:43.579922+00', '2024-01-01 17:00:13.635172+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:43.584907+00', 18, '2024-01-01 16:59:43.584907+00', NULL, NULL, NULL, NULL, false, false, 'paused', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, 'paused', '81db57c3f53d6071e97a234c2d914723', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:43.579922Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:43.584907Z","by":"shop","action":"published"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.576287+00', '2024-01-01 09:48:54.576287+00', '2024-01-01 09:48:54.576287+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 3, false, false, 'key-b', 'bank', 'TURN', '', 'NACKED', 'PENDING', NULL, 'WAITING', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.576287Z","by":"shop","action":"recorded"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:43.582825+00', '2024-01-01 16:59:43.582825+00', '2024-01-01 16:59:43.680911+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:43.584907+00', 19, '2024-01-01 16:59:43.584907+00', '2024-01-01 16:59:43.680911+00', NULL, NULL, NULL, false, false, 'forced', 'bnak', 'HANDLE', '', 'ACKED_POSTING', 'REJECTED', 'PENDING', NULL, NULL, NULL, 'e03abb17abb25c9ae8bf3fd40153352e', 'forced', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T16:59:43.582825Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:43.584907Z","by":"shop","action":"published"},
+{"at":"2024-01-01T16:59:43.680911Z","by":"shop","action":"forced","detail":"by command"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.576736+00', '2024-01-01 09:48:54.576736+00', '2024-01-01 09:48:54.576736+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 4, false, false, 'key-a', 'bank', 'TURN', '', 'NACKED', 'PENDING', NULL, 'WAITING', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.576736Z","by":"shop","action":"recorded"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:43.943364+00', '2024-01-01 16:59:43.943364+00', '2024-01-01 16:59:43.943364+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 3, false, false, 'key-b', 'bank', 'TURN', '', 'NACKED', 'PENDING', NULL, 'WAITING', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:43.943364Z","by":"shop","action":"recorded"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.64412+00', '2024-01-01 09:48:54.64412+00', '2999-01-01 00:00:00+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, '2999-01-01 00:00:00+00', NULL, NULL, false, false, 'scheduled', 'bank', 'PUBLISH', '', 'NACKED', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.644120Z","by":"shop","action":"recorded"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:43.943743+00', '2024-01-01 16:59:43.943743+00', '2024-01-01 16:59:43.943743+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 4, false, false, 'key-a', 'bank', 'TURN', '', 'NACKED', 'PENDING', NULL, 'WAITING', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:43.943743Z","by":"shop","action":"recorded"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.574414+00', '2024-01-01 09:48:54.574414+00', '2024-01-01 09:49:24.841269+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:54.603778+00', 23, '2024-01-01 09:48:54.603778+00', NULL, NULL, NULL, 2, false, false, 'key-c', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, 'HELD', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.574414Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:54.603778Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:43.941788+00', '2024-01-01 16:59:43.941788+00', '2024-01-01 17:00:13.995106+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:43.959275+00', 22, '2024-01-01 16:59:43.959275+00', NULL, NULL, NULL, 2, false, false, 'key-c', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, 'HELD', 'k', NULL, '27e9e3ef1f9e941b3064df36ce5e040b', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:43.941788Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:43.959275Z","by":"shop","action":"published"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.57057+00', '2024-01-01 09:48:54.57057+00', '2024-01-01 09:49:24.841269+00', 0, 0, 0, 0, NULL, '2024-01-01 09:48:54.580094+00', 22, '2024-01-01 09:48:54.580094+00', NULL, NULL, NULL, NULL, false, false, 'published', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.570570Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:54.580094Z","by":"shop","action":"published"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:43.937254+00', '2024-01-01 16:59:43.937254+00', '2024-01-01 17:00:13.995106+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:43.946774+00', 21, '2024-01-01 16:59:43.946774+00', NULL, NULL, NULL, NULL, false, false, 'published', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:43.937254Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:43.946774Z","by":"shop","action":"published"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.939778+00', '2024-01-01 09:48:54.939778+00', '2024-01-01 09:48:54.939778+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'unpublished', 'bank', 'PUBLISH', '', 'NACKED', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T09:48:54.939778Z","by":"shop","action":"recorded"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:43.736369+00', '2024-01-01 16:59:43.736369+00', '2024-01-01 17:00:13.995106+00', 0, 0, 0, 0, NULL, '2024-01-01 16:59:43.739944+00', 20, '2024-01-01 16:59:43.739944+00', NULL, NULL, NULL, NULL, false, false, 'received', 'bank', 'AWAIT', 'bank', 'ACKED_POSTING', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:43.736369Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:43.739944Z","by":"shop","action":"published"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO postack.sent VALUES ('2024-01-01 09:48:54.943273+00', '2024-01-01 09:48:54.943273+00', '2024-01-01 09:48:54.937306+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, '2024-01-01 09:48:54.937306+00', NULL, NULL, NULL, false, false, 'cancelled', 'bank', 'HANDLE', '', 'NACKED', 'REJECTED', 'PENDING', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'cancelled', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T09:48:54.943273Z","by":"shop","action":"recorded"},
-{"at":"2024-01-01T09:48:54.944556Z","by":"shop","action":"cancelled"},
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:44.001852+00', '2024-01-01 16:59:44.001852+00', '2999-01-01 00:00:00+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, '2999-01-01 00:00:00+00', NULL, NULL, false, false, 'scheduled', 'bank', 'PUBLISH', '', 'NACKED', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:44.001852Z","by":"shop","action":"recorded"},
+', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:44.100518+00', '2024-01-01 16:59:44.100518+00', '2024-01-01 16:59:44.100518+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, false, false, 'unpublished', 'bank', 'PUBLISH', '', 'NACKED', 'PENDING', NULL, NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', NULL, NULL, NULL, '\x7b7d', NULL, '{"at":"2024-01-01T16:59:44.100518Z","by":"shop","action":"recorded"},
+', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
+INSERT INTO postack.sent VALUES ('2024-01-01 16:59:44.103395+00', '2024-01-01 16:59:44.103395+00', '2024-01-01 16:59:44.098509+00', 0, 0, 0, 0, NULL, NULL, NULL, NULL, '2024-01-01 16:59:44.098509+00', NULL, NULL, NULL, false, false, 'cancelled', 'bank', 'HANDLE', '', 'NACKED', 'REJECTED', 'PENDING', NULL, NULL, NULL, 'e7034ceb64573d5953bf39b35a503736', 'cancelled', NULL, NULL, '\x7b7d', '\x', '{"at":"2024-01-01T16:59:44.103395Z","by":"shop","action":"recorded"},
+{"at":"2024-01-01T16:59:44.104595Z","by":"shop","action":"cancelled"},
 ', '', NULL, NULL, NULL, NULL, NULL, NULL, NULL);
 
 SELECT pg_catalog.setval('postack.counter', 4, true);
@@ -2073,7 +2080,7 @@ REVOKE ALL ON FUNCTION postack.fail_result(receipt text, error text) FROM PUBLIC
 
 REVOKE ALL ON FUNCTION postack.finish_result(receipt text) FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION postack.give_up(receipt text, error text) FROM PUBLIC;
+REVOKE ALL ON FUNCTION postack.give_up(receipt text, error text, has_acted boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION postack.post(consumer text, payload bytea, id text, type text, metadata jsonb, key text, not_before timestamp with time zone, expires_at timestamp with time zone) FROM PUBLIC;
 

@@ -1,6 +1,7 @@
 """Every statement that the client sends. The rules are in the schema's functions.
 
 Drivers differ in how they adapt values, so parameters are cast, JSON travels as text, and times are read in UTC.
+No statement returns a `timestamptz`, which psycopg can read only under the ISO `DateStyle`.
 """
 
 import json
@@ -27,6 +28,7 @@ _TYPES = {
     "result": "bytea",
     "metadata": "jsonb",
     "ok": "boolean",
+    "has_acted": "boolean",
     "not_before": "timestamptz",
     "expires_at": "timestamptz",
     "until": "timestamptz",
@@ -116,15 +118,15 @@ class Sql:
         return Statement(f"SELECT {call} WHERE txid_current() = CAST(:xid AS bigint)", values | {"xid": within}, bool)
 
     def snooze(self, receipt: str, seconds: float) -> Statement[object]:
-        sql = f'SELECT "{self.schema}".snooze(CAST(:receipt AS text), make_interval(secs => CAST(:seconds AS float8)))'
-        return Statement(sql, {"receipt": receipt, "seconds": seconds}, bool)
+        call = f'"{self.schema}".snooze(CAST(:receipt AS text), make_interval(secs => CAST(:seconds AS float8)))'
+        return Statement(f"SELECT {call} IS NULL", {"receipt": receipt, "seconds": seconds}, bool)
 
     def fail(self, lease: Lease, error: str) -> Statement[str | None]:
         function = "fail" if isinstance(lease.message, Message) else "fail_result"
         return self._select(function, receipt=lease.receipt, error=_storable(error))
 
-    def give_up(self, receipt: str, error: str) -> Statement[str | None]:
-        return self._select("give_up", receipt=receipt, error=_storable(error))
+    def give_up(self, receipt: str, error: str, *, has_acted: bool) -> Statement[str | None]:
+        return self._select("give_up", receipt=receipt, error=_storable(error), has_acted=has_acted)
 
     def reject_payload(self, receipt: str, error: str) -> Statement[str | None]:
         return self._select("reject_payload", receipt=receipt, error=_storable(error))
@@ -147,9 +149,12 @@ def has_committed(xid: int) -> Statement[bool]:
 
 
 def terminate(xid: int) -> Statement[bool]:
-    """Ends the session of one of this role's transactions, if that is still open."""
-    sql = """SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-        WHERE CAST(backend_xid AS text) = CAST(:xid AS text) AND usename = session_user"""
+    """Ends the session of one of this role's transactions, if that is still open.
+
+    A login that has taken a group's role may do that only as itself.
+    """
+    sql = """SELECT CASE WHEN set_config('role', 'none', true) = 'none' THEN pg_terminate_backend(pid) END
+        FROM pg_stat_activity WHERE CAST(backend_xid AS text) = CAST(:xid AS text) AND usename = session_user"""
     return Statement(sql, {"xid": str(xid % 2**32)}, bool)
 
 

@@ -24,7 +24,7 @@ const CONFLICT_RETRIES = 10;
 const AT_ONCE: Release = { kind: "snooze", delayMs: 0 };
 const SOON: Release = { kind: "snooze", delayMs: 1000 };
 const ESCAPED: Release = {
-  kind: "giveUp",
+  kind: "escaped",
   reason: "the handler ended its transaction itself, so its writes may have committed: check them before a redrive",
 };
 

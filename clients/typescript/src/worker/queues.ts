@@ -36,7 +36,7 @@ export interface Finish {
 /** How a job is let go after a rollback. */
 export type Release =
   | Extract<Outcome, { kind: "snooze" | "giveUp" }>
-  | { readonly kind: "fail" | "unreadable"; readonly reason: string };
+  | { readonly kind: "fail" | "unreadable" | "escaped"; readonly reason: string };
 
 interface JobRow extends PostingRow {
   receipt: string;

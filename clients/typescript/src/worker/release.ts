@@ -14,7 +14,8 @@ interface Means {
 
 /** Lets a job go that did not commit. Repeating that is safe, since it does nothing once the receipt no longer holds. */
 export async function release<Tx>(job: Job<Tx>, how: Release, { db, schema, logger, closing }: Means): Promise<void> {
-  const call = `${schema.qualify(FUNCTIONS[job.kind][how.kind])}($1::text, $2::${how.kind === "snooze" ? "interval" : "text"})`;
+  const rest = how.kind === "snooze" ? "$2::interval" : how.kind === "escaped" ? "$2::text, has_acted => true" : "$2::text";
+  const call = `${schema.qualify(FUNCTIONS[job.kind][how.kind])}($1::text, ${rest})`;
   const argument = how.kind === "snooze" ? `${how.delayMs.toFixed(3)} milliseconds` : how.reason;
   for (let tries = 0; ; tries++) {
     try {
@@ -32,6 +33,6 @@ export async function release<Tx>(job: Job<Tx>, how: Release, { db, schema, logg
 }
 
 const FUNCTIONS = {
-  posting: { snooze: "snooze", giveUp: "give_up", fail: "fail", unreadable: "reject_payload" },
-  result: { snooze: "snooze", giveUp: "give_up", fail: "fail_result", unreadable: "give_up" },
+  posting: { snooze: "snooze", giveUp: "give_up", escaped: "give_up", fail: "fail", unreadable: "reject_payload" },
+  result: { snooze: "snooze", giveUp: "give_up", escaped: "give_up", fail: "fail_result", unreadable: "give_up" },
 } as const;

@@ -102,7 +102,7 @@ impl<O: Outlet> Worker<O> {
     }
 
     /// Whatever the handler returns, only its row shows whether it has committed.
-    async fn own(&self, job: Job, route: &Route, handler: &Own) {
+    async fn own(&self, mut job: Job, route: &Route, handler: &Own) {
         let (key, lease, began) = (&job.hold.key, job.hold.lease.number, Instant::now());
         let claim = Claim { queue: self.queue.clone(), key: key.clone(), lease, timeout: route.timeout };
         let call = Box::pin(async { handler(job.message.clone(), claim).await });
@@ -116,6 +116,8 @@ impl<O: Outlet> Worker<O> {
                 recovery.note_commit(&[job.hold]);
             }
             (Ok(None), Ok(())) => {
+                // It may have committed its writes, so nobody can say any more that the posting had no effect.
+                job.hold.tries.began_outside = true;
                 let text = "the handler returned without having committed the statement of its settlement";
                 self.completions.fail(job, Failure::new(text.into())).await;
             }

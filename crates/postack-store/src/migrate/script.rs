@@ -48,6 +48,14 @@ const COCKROACH: &[&[&str]; SCHEMA_VERSION] = &[
 const CHECKS: [Option<&str>; SCHEMA_VERSION] = [None, Some(include_str!("../../migrations/postgres/2_check.sql"))];
 
 pub(super) const CREATE_SCHEMA: &str = "CREATE SCHEMA IF NOT EXISTS {schema}";
+/// CREATE SCHEMA asks for a right on the database even when the schema is there.
+const CREATE_MISSING_SCHEMA: &str = "DO $$
+BEGIN
+    IF to_regnamespace('{schema}') IS NULL THEN
+        CREATE SCHEMA {schema};
+    END IF;
+END
+$$";
 pub(super) const CREATE_LOCK: &str = "CREATE TABLE IF NOT EXISTS {schema}.migration (
     one BOOLEAN PRIMARY KEY DEFAULT true CHECK (one),
     participant TEXT NOT NULL,
@@ -92,8 +100,10 @@ pub fn migration_script(schema: &str, me: &Participant, from: usize, is_cockroac
     };
     let mut add = |sql: &str| script += &format!("\n{};\n", words.name(sql).trim().trim_end_matches(';'));
     match (from, dialect) {
-        (0, _) => [CREATE_SCHEMA, CREATE_LOCK, CLAIM_SCHEMA].into_iter().for_each(&mut add),
-        (_, Dialect::Postgres) => add(&format!("SET {LOCK_TIMEOUT}")),
+        (0, Dialect::Postgres) => [CREATE_MISSING_SCHEMA, CREATE_LOCK, CLAIM_SCHEMA].into_iter().for_each(&mut add),
+        (0, Dialect::Cockroach) => [CREATE_SCHEMA, CREATE_LOCK, CLAIM_SCHEMA].into_iter().for_each(&mut add),
+        // An index takes as long as its table needs.
+        (_, Dialect::Postgres) => add(&format!("SET statement_timeout = 0; SET {LOCK_TIMEOUT}")),
         (_, Dialect::Cockroach) => {}
     }
     if dialect == Dialect::Postgres {
@@ -123,7 +133,7 @@ $$"
         }
     }
     if from > 0 && dialect == Dialect::Postgres {
-        add("RESET lock_timeout");
+        add("RESET statement_timeout; RESET lock_timeout");
     }
     Ok(script)
 }
@@ -163,6 +173,6 @@ mod tests {
             let hash = Sha256::digest(steps(&words, from, false).into_iter().map(|step| step.sql).collect::<String>());
             hash[..8].iter().map(|byte| format!("{byte:02x}")).collect::<String>()
         };
-        assert_eq!([0, 1].map(fingerprint), ["0c0af4f986a0f224", "7596e7a277be3edf"]);
+        assert_eq!([0, 1].map(fingerprint), ["0c0af4f986a0f224", "88ac74f98d16a591"]);
     }
 }

@@ -77,10 +77,10 @@ class Concluder:
                 await self._run(sql.snooze(receipt, _PAUSE_WITHOUT_CONNECTION if job.xid is None else 0))
                 return error
             case Escaped():
-                await self._give_up(job, _ESCAPED)
+                await self._give_up(job, _ESCAPED, has_acted=True)
                 return Invalid(_ESCAPED)
             case Raised(GiveUp() as error):
-                await self._give_up(job, str(error))
+                await self._give_up(job, str(error), has_acted=False)
             case Raised(Snooze(seconds=seconds)):
                 await self._run(sql.snooze(receipt, seconds))
             case Raised(RejectAndRollBack(verdict=verdict)) if is_posting:
@@ -102,8 +102,8 @@ class Concluder:
                 log.warning("%s is no longer this worker's: %s", job, cause)
         return error
 
-    async def _give_up(self, job: Job, cause: str) -> None:
-        if await self._run(self._sql.give_up(job.lease.receipt, cause)):
+    async def _give_up(self, job: Job, cause: str, *, has_acted: bool) -> None:
+        if await self._run(self._sql.give_up(job.lease.receipt, cause, has_acted=has_acted)):
             log.error("%s is a dead letter: %s", job, cause)
         else:
             log.error("%s is no longer this worker's: %s", job, cause)

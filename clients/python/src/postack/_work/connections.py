@@ -9,7 +9,7 @@ from typing import TypeVar
 from postack import _sql
 from postack._drivers.base import Link, Links
 from postack._drivers.notifications import Listener
-from postack._errors import PostackError, Unavailable, describe
+from postack._errors import PostackError, Unavailable, describe, sqlstate
 from postack._lanes import Lane, overlook_error, within
 from postack._log import log
 from postack._statement import Statement
@@ -57,7 +57,8 @@ class Connections:
             try:
                 return await self.run(statement)
             except Exception as error:
-                if not is_passing(error):
+                # An error of the driver's own would come back for ever, while the lease is renewed.
+                if not (is_passing(error) and (isinstance(error, Unavailable) or sqlstate(error))):
                     raise
                 log.warning("trying again: %s", describe(error))
             await asyncio.sleep(next(pauses))

@@ -10,7 +10,7 @@ from postack._log import log
 from postack._work.attempt import attempt
 from postack._work.conclusion import MOST_CONFLICTS, Concluder, is_conflict
 from postack._work.connections import Connections, back_off
-from postack._work.job import Job, Raised, Setback, Withdrawn
+from postack._work.job import Disconnected, Job, Raised, Setback, Withdrawn
 from postack._work.routes import Routes
 
 _RENEWALS_PER_TERM = 3
@@ -37,7 +37,9 @@ class Supervisor:
             pauses = back_off(first=0.01, longest=0.5)
             for conflicts in range(MOST_CONFLICTS + 1):
                 setback = await self._concluder.verify(self.job, await self._attempt(timeout))
-                if not is_conflict(setback) or conflicts == MOST_CONFLICTS:
+                # The server may have closed the connection while it was idle. The next attempt has a new one.
+                was_stale = conflicts == 0 and isinstance(setback, Disconnected) and self.job.xid is None
+                if not (was_stale or is_conflict(setback)) or conflicts == MOST_CONFLICTS:
                     break
                 self.job.is_settling = False
                 await asyncio.sleep(next(pauses))
