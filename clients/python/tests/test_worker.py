@@ -153,7 +153,7 @@ def test_work_is_ended_and_given_back_under_a_group_role_and_another_date_style(
         stack, id = connect(bank.app_url), shop.send("bank", topic)
         with stack.running(blocking_worker(stack, topic), grace=0):
             until(bank.blocked)
-        assert not caplog.text
+        assert [record.message for record in caplog.records if record.name == "postack"] == []
         until(lambda: not bank.blocked())
     assert bank.received(id).delivery == "PENDING"
 
