@@ -15,7 +15,7 @@ from postack._work.job import Disconnected, Escaped, Job, Raised, Setback, Withd
 from postack._work.routes import Routes
 
 
-class _RollBack(Exception):
+class FailedAttempt(Exception):
     """Leaves the transaction's block. The handler's own error will not do: psycopg swallows a `Rollback`."""
 
     def __init__(self, setback: Setback) -> None:
@@ -30,8 +30,8 @@ async def attempt(link: Link, sql: _sql.Sql, routes: Routes, job: Job) -> Setbac
         async with link.transaction() as tx:
             job.xid = await tx.run(_sql.transaction_id())
             if setback := await _handle(tx, sql, routes, job):
-                raise _RollBack(setback)
-    except _RollBack as rolled_back:
+                raise FailedAttempt(setback)
+    except FailedAttempt as rolled_back:
         return rolled_back.setback
     except Exception as error:
         if job.xid is None or isinstance(error, Unavailable):
